@@ -1,0 +1,68 @@
+"""Learn quantum control pulses under hard limits, in PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchgpm import operators, optim, plots, shapes
+    from torchgpm.constraints import Box, ConvexSet
+    from torchgpm.costs import ControlCost, ControlEnergy, FinalCost, GateInfidelity, PathCost, StateInfidelity
+    from torchgpm.dynamics import evolve
+    from torchgpm.files import load_pulse, save_pulse
+    from torchgpm.grid import Grid
+    from torchgpm.problem import Costs, Problem
+    from torchgpm.systems import ClosedSystem, Drive
+    from torchgpm.training import Logger, Result, Status, Stop, optimize
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Box",
+    "ClosedSystem",
+    "ControlCost",
+    "ControlEnergy",
+    "ConvexSet",
+    "Costs",
+    "Drive",
+    "FinalCost",
+    "GateInfidelity",
+    "Grid",
+    "Logger",
+    "PathCost",
+    "Problem",
+    "Result",
+    "StateInfidelity",
+    "Status",
+    "Stop",
+    "evolve",
+    "load_pulse",
+    "operators",
+    "optim",
+    "optimize",
+    "plots",
+    "save_pulse",
+    "shapes",
+]
+
+_MODULES = ("operators", "optim", "plots", "shapes")
+_HOMES = ("grid", "systems", "dynamics", "costs", "constraints", "problem", "files", "training")
+
+
+def _load(name: str) -> Any:
+    """Import a public name at its first use, so that `torchgpm --help` need not wait for torch."""
+    if name in _MODULES:
+        return importlib.import_module(f"torchgpm.{name}")
+    for home in _HOMES if name in __all__ else ():
+        module = importlib.import_module(f"torchgpm.{home}")
+        if name in module.__all__:
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module 'torchgpm' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a type checker should still report misspelt names
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+import sys
+
+from torchgpm.cli import main
+
+sys.exit(main())

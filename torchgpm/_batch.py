@@ -1,0 +1,204 @@
+"""Leading batch dimensions: how they broadcast, and how some members are taken out of a batch."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchgpm._inputs import widen
+
+Shape = tuple[int, ...]
+
+
+def broadcast(shapes: Mapping[str, Shape]) -> Shape:
+    """Broadcast named batch shapes, and name them if they clash."""
+    distinct = {tuple(shape) for shape in shapes.values() if shape}
+    if len(distinct) <= 1:
+        return distinct.pop() if distinct else ()
+    try:
+        return tuple(torch.broadcast_shapes(*distinct))
+    except RuntimeError:
+        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"batch shapes do not broadcast: {listed}") from None
+
+
+def flatten(tensor: Tensor, shape: Shape, rank: int) -> Tensor:
+    """Broadcast to the batch `shape` and merge it into one dimension. The last `rank` dimensions stay."""
+    if tensor.ndim == rank + 1 and tensor.shape[:1] == shape:
+        return tensor
+    core = tensor.shape[tensor.ndim - rank :]
+    return tensor.expand((*shape, *core)).reshape(math.prod(shape), *core) if shape else tensor.unsqueeze(0)
+
+
+def take(tensor: Tensor, shape: Shape, index: Tensor, rank: int) -> Tensor:
+    """Return `flatten(tensor, shape, rank)[index]` without building the whole batch."""
+    batch = tensor.shape[: tensor.ndim - rank]
+    index = index.to(tensor.device)
+    if batch != shape:
+        owners = torch.arange(math.prod(batch), device=tensor.device).reshape(batch)
+        index = flatten(owners, shape, 0)[index]
+    return flatten(tensor, tuple(batch), rank)[index]
+
+
+class Batched:
+    """An object whose attributes may carry batch dimensions.
+
+    Attributes that are themselves `Batched`, or tuples of such, are found by inspection.
+    """
+
+    @property
+    def _cache(self) -> dict[Any, Any]:
+        """Derived values. Copies and pickles start without them."""
+        cache: dict[Any, Any] = self.__dict__.setdefault("_cached", {})
+        return cache
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_cached"}
+
+    def _parts(self) -> Iterator[tuple[str, "Batched"]]:
+        for name, value in self.__getstate__().items():
+            if isinstance(value, Batched):
+                yield name.lstrip("_"), value
+            elif isinstance(value, tuple):
+                yield from ((f"{name.lstrip('_')}[{i}]", v) for i, v in enumerate(value) if isinstance(v, Batched))
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The leading dimensions that this object adds to a batch."""
+        if "batch_shape" not in self._cache:
+            self._cache["batch_shape"] = self._find_batch_shape()
+        shape: Shape = self._cache["batch_shape"]
+        return shape
+
+    def _find_batch_shape(self) -> Shape:
+        return broadcast({name: part.batch_shape for name, part in self._parts()})
+
+    @property
+    def _needs_gradient(self) -> bool:
+        return any(part._needs_gradient for _, part in self._parts())
+
+    def _select(self, shape: Shape, index: Tensor) -> Self:
+        """Return a copy for the members `index` of the flattened batch `shape`."""
+        if not self.batch_shape:
+            return self
+
+        def select(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(select(part) for part in value)
+            return value._select(shape, index) if isinstance(value, Batched) else value
+
+        selected = copy.copy(self)
+        vars(selected).update({name: select(value) for name, value in self.__getstate__().items()})
+        return selected
+
+
+class Operand(Batched):
+    """A user's tensor with `rank` core dimensions, served in the precision and on the device of the controls.
+
+    `clean` removes rounding, such as a gate typed to four digits. A tensor that requires a gradient is kept by
+    reference and cleaned at each use, so that training it works. Any other is copied once.
+    """
+
+    def __init__(self, tensor: Tensor, rank: int, clean: Callable[[Tensor], Tensor] = widen) -> None:
+        self.rank = rank
+        self.clean = clean
+        self.tensor = tensor
+        if not tensor.requires_grad:
+            self.tensor = self._prepare().clone()
+
+    def _prepare(self) -> Tensor:
+        cleaned = self.clean(widen(self.tensor))
+        return cleaned[(None,) * (self.rank - cleaned.ndim)] if cleaned.ndim < self.rank else cleaned
+
+    @property
+    def value(self) -> Tensor:
+        """The cleaned tensor in double precision."""
+        return self._prepare() if self.tensor.requires_grad else self.tensor
+
+    @property
+    def core_shape(self) -> Shape:
+        return tuple(self.value.shape[self.value.ndim - self.rank :])
+
+    def map(self, function: Callable[[Tensor], Tensor], rank: int) -> "Operand":
+        """An operand for `function(self.value)`, which has `rank` core dimensions and the same batch."""
+        if not self.tensor.requires_grad:
+            return Operand(function(self.tensor), rank)
+        return Operand(self.tensor, rank, functools.partial(_compose, function, self.clean))
+
+    def like(self, other: Tensor) -> Tensor:
+        if self.tensor.requires_grad:
+            return cast(self.value, other)
+        key = (other.device, other.dtype)
+        if key not in self._cache:
+            with torch.inference_mode(False):
+                self._cache[key] = cast(self.tensor, other)
+        tensor: Tensor = self._cache[key]
+        return tensor
+
+    def _find_batch_shape(self) -> Shape:
+        value = self.value
+        return tuple(value.shape[: value.ndim - self.rank])
+
+    @property
+    def _needs_gradient(self) -> bool:
+        return self.tensor.requires_grad
+
+    def _select(self, shape: Shape, index: Tensor) -> Self:
+        if not self.batch_shape:
+            return self
+        selected = copy.copy(self)
+        selected.tensor, selected.clean = take(self.value, shape, index, self.rank), widen
+        return selected
+
+
+def _compose(outer: Callable[[Tensor], Tensor], inner: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    return outer(inner(tensor))
+
+
+def cast(tensor: Tensor, other: Tensor) -> Tensor:
+    """Move `tensor` to the device and precision of `other`. Complex stays complex, and real stays real."""
+    precision = other.dtype.to_real()
+    return tensor.to(other.device, precision.to_complex() if tensor.is_complex() else precision)
+
+
+class UserFunction(Batched):
+    """A user's torch function, whose closure may hold batched tensors that cannot be taken apart.
+
+    When only some members are at work, the function still sees the whole batch: copies fill the other places.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], own_shape: Shape = ()) -> None:
+        self.function = function
+        self.own_shape = own_shape
+        self.selections: tuple[tuple[Shape, Tensor], ...] = ()
+
+    def __call__(self, batched: Tensor, rank: int, result_rank: int, call: Callable[..., Tensor]) -> Tensor:
+        """Return `call(function, batched)` for the selected members."""
+        for shape, index in reversed(self.selections):
+            index = index.to(batched.device)
+            places = torch.zeros(math.prod(shape), dtype=torch.int64, device=index.device)
+            places[index] = torch.arange(len(index), device=index.device)
+            batched = flatten(batched, (len(index),), rank)[places.reshape(shape)]
+        result = call(self.function, batched)
+        for shape, index in self.selections:
+            result = take(result, shape, index, result_rank)
+        return result
+
+    def _find_batch_shape(self) -> Shape:
+        return (len(self.selections[-1][1]),) if self.selections else self.own_shape
+
+    def _select(self, shape: Shape, index: Tensor) -> Self:
+        if not self.batch_shape:
+            return self
+        selected = copy.copy(self)
+        if self.selections:
+            whole, kept = self.selections[-1]
+            if shape == (len(kept),):
+                selected.selections = (*self.selections[:-1], (whole, kept[index.to(kept.device)]))
+                return selected
+        selected.selections = (*self.selections, (shape, index))
+        return selected

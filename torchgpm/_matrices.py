@@ -1,0 +1,137 @@
+"""Check that operators and states are physical, and remove the rounding of typed digits."""
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Operand
+from torchgpm._inputs import ArrayLike, as_tensor, widen
+
+# Three typed digits (0.707) deviate by less than this. Anything larger is more likely a mistake.
+ROUNDING = 2e-3
+
+
+def to_complex(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.complex128)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def squared_norm(matrix: Tensor) -> Tensor:
+    """The squared Frobenius norm, smooth at zero."""
+    return torch.view_as_real(matrix.resolve_conj()).square().sum((-3, -2, -1))
+
+
+def as_square(name: str, value: ArrayLike) -> Tensor:
+    tensor = as_tensor(name, value)
+    if tensor.ndim < 2 or tensor.shape[-1] != tensor.shape[-2]:
+        raise ValueError(f"{name} must be a square matrix (*batch, N, N), but has shape {tuple(tensor.shape)}")
+    return tensor
+
+
+def as_hermitian(name: str, value: ArrayLike) -> Operand:
+    tensor = as_square(name, value)
+    matrix = to_complex(tensor.detach())
+    size = matrix.abs()
+    # Entry by entry, so that a large diagonal cannot hide a coupling that lacks its conjugate.
+    allowed = 2e-4 * (size * (1 - identity(matrix.shape[-1], size))) + 5e-7 * size.amax((-2, -1), keepdim=True)
+    mismatch = (matrix - matrix.mH).abs()
+    if (mismatch > allowed).any():
+        raise ValueError(
+            f"{name} must be Hermitian, but differs from its conjugate transpose by {mismatch.max():.3g}. "
+            "If that is only rounding, pass (H + H†) / 2"
+        )
+    return Operand(tensor, 2, hermitian_part)
+
+
+def hermitian_part(matrix: Tensor) -> Tensor:
+    matrix = to_complex(matrix)
+    return (matrix + matrix.mH) / 2
+
+
+def as_unitary(name: str, value: ArrayLike) -> Operand:
+    tensor = as_square(name, value)
+    matrix = to_complex(tensor.detach())
+    mismatch = (matrix.mH @ matrix - identity(matrix.shape[-1], matrix)).abs().max()
+    if mismatch > ROUNDING:
+        raise ValueError(
+            f"{name} must be unitary, but W†W differs from the identity by {mismatch:.3g}. "
+            "If that is only rounding, type at least four digits or pass scipy.linalg.polar(W)[0]"
+        )
+    return Operand(tensor, 2, _nearest_unitary)
+
+
+def _nearest_unitary(matrix: Tensor) -> Tensor:
+    """Newton–Schulz steps. Unlike an SVD they stay differentiable where singular values coincide."""
+    matrix = to_complex(matrix)
+    for _ in range(4):
+        matrix = 1.5 * matrix - 0.5 * matrix @ (matrix.mH @ matrix)
+    return matrix
+
+
+def has_unit_columns(columns: Tensor) -> bool:
+    return bool(((torch.linalg.vector_norm(widen(columns.detach()), dim=-2) - 1).abs() <= ROUNDING).all())
+
+
+def as_columns(name: str, value: ArrayLike) -> Operand:
+    """Return kets as columns (*batch, N, K). A plain vector is one ket."""
+    tensor = as_tensor(name, value)
+    if tensor.ndim == 0:
+        raise ValueError(f"{name} must be a ket (N,) or columns of kets (*batch, N, K), but is a single number")
+    columns = tensor.unsqueeze(-1) if tensor.ndim == 1 else tensor
+    if not has_unit_columns(columns):
+        norms = torch.linalg.vector_norm(columns.detach(), dim=-2).flatten()
+        raise ValueError(
+            f"{name} must be normalized, but has a ket of norm {norms[(norms - 1).abs().argmax()]:.6g}. "
+            "Divide each ket by its norm"
+        )
+    return Operand(columns, 2, _normalize)
+
+
+def as_kets(name: str, value: ArrayLike) -> Operand:
+    """Return one ket per member, (*batch, N, 1), from that shape or from (*batch, N)."""
+    tensor = as_tensor(name, value)
+    return as_columns(name, tensor if tensor.ndim == 0 or tensor.shape[-1] == 1 else tensor.unsqueeze(-1))
+
+
+def _normalize(columns: Tensor) -> Tensor:
+    return to_complex(columns / torch.linalg.vector_norm(columns, dim=-2, keepdim=True))
+
+
+def as_density(name: str, value: ArrayLike) -> Operand:
+    """Return density matrices (*batch, N, N). A ket, (N,) or (*batch, N, 1), is converted."""
+    tensor = as_tensor(name, value)
+    if tensor.ndim == 1 or (tensor.ndim > 1 and tensor.shape[-1] == 1):
+        return as_columns(name, tensor).map(projector, 2)
+    matrix = to_complex(as_square(name, tensor).detach())
+    wrong = f"{name} must be a density matrix, but"
+    if (mismatch := (matrix - matrix.mH).abs().max()) > ROUNDING:
+        raise ValueError(f"{wrong} is not Hermitian (by {mismatch:.3g}). A batch of kets has shape (*batch, N, 1)")
+    traces = trace(matrix).real.flatten()
+    if ((traces - 1).abs() > ROUNDING).any():
+        raise ValueError(f"{wrong} has trace {traces[(traces - 1).abs().argmax()]:.6g}. Divide it by its trace")
+    if (lowest := torch.linalg.eigvalsh(matrix).min()) < -ROUNDING / 2:
+        raise ValueError(f"{wrong} is not positive semidefinite: it has the negative eigenvalue {lowest:.3g}")
+    return Operand(tensor, 2, _nearest_density)
+
+
+def projector(ket: Tensor) -> Tensor:
+    return ket @ ket.mH
+
+
+def _nearest_density(matrix: Tensor) -> Tensor:
+    matrix = hermitian_part(matrix)
+    if not matrix.requires_grad:
+        values, vectors = torch.linalg.eigh(matrix)
+        matrix = matrix - (vectors * values.clamp(max=0).unsqueeze(-2)) @ vectors.mH
+    return matrix / trace(matrix).real[..., None, None]
+
+
+def check_levels(name: str, operand: Operand, levels: int, reference: str = "the system") -> None:
+    if (size := operand.core_shape[0]) != levels:
+        raise ValueError(f"{name} has {size} levels (shape {tuple(operand.value.shape)}), but {reference} has {levels}")

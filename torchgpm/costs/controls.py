@@ -1,0 +1,25 @@
+"""Running costs on the controls."""
+
+from torch import Tensor
+
+from torchgpm._inputs import ArrayLike
+from torchgpm.costs.base import Cost, Objective, Trajectory, as_weight
+from torchgpm.grid import Grid, check_broadcasts, inner
+from torchgpm.systems import System
+
+
+class ControlEnergy(Cost):
+    """∫ weight(t) ‖u(t)‖² dt over the coherent rows. `weight` broadcasts against (*batch, drives, samples)."""
+
+    name = "control_energy"
+
+    def __init__(self, weight: ArrayLike, *, name: str | None = None) -> None:
+        self._weight = as_weight("weight", weight, 2)
+        self._rename(name)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        check_broadcasts("weight", self._weight.core_shape, len(system.drives), grid.samples)
+
+    def __call__(self, trajectory: Trajectory) -> Tensor:
+        coherent = trajectory.controls[..., : len(trajectory.system.drives), :]
+        return inner(self._weight.like(coherent) * coherent, coherent, trajectory.grid)

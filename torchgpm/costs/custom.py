@@ -1,0 +1,115 @@
+"""A user's own costs, as torch functions that work on any leading batch dimensions."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Shape, UserFunction, broadcast, cast
+from torchgpm._inputs import ArrayLike, as_tensor, require_callable
+from torchgpm._matrices import identity
+from torchgpm.costs.base import Cost, Objective, Trajectory
+from torchgpm.grid import Grid, node_grid, weights_on
+from torchgpm.systems import System
+
+
+class _UserCost(Cost):
+    nonnegative = False
+
+    def __init__(self, function: Callable[..., Tensor], name: str | None) -> None:
+        self._function = UserFunction(require_callable("function", function))
+        self._rename(name)
+
+    def _probe(self, argument: Tensor, times: Tensor | None) -> None:
+        """Call the function on one member, to check it and to find the batch that its closure holds."""
+        self._function = UserFunction(self._function.function)
+        with torch.no_grad():
+            try:
+                result = self._call(argument, argument.ndim, times)
+            except RuntimeError as error:
+                if "device" not in str(error) or not torch.cuda.is_available():
+                    raise
+                result = self._call(argument.cuda(), argument.ndim, times)  # its closure lives on the GPU
+        self._function.own_shape = tuple(result.shape[: result.ndim - (times is not None)])
+
+    def _call(self, argument: Tensor, rank: int, times: Tensor | None) -> Tensor:
+        core: Shape = () if times is None else (len(times),)
+
+        def checked(function: Callable[..., Tensor], batched: Tensor) -> Tensor:
+            result = function(batched) if times is None else function(cast(times, batched), batched)
+            who = f"the function of {type(self).__name__}"
+            if not isinstance(result, Tensor) or not result.is_floating_point():
+                found = result.dtype if isinstance(result, Tensor) else type(result).__name__
+                raise TypeError(f"{who} must return a real torch tensor, but returned {found}")
+            batch, own = batched.shape[: batched.ndim - rank], result.shape[: result.ndim - len(core)]
+            if result.shape[len(own) :] != core or broadcast({"its input": batch, "its result": own}) != own:
+                raise ValueError(
+                    f"{who} must return the shape {(*batch, *core)} for an input of shape {tuple(batched.shape)}, "
+                    f"but returned {tuple(result.shape)}. Reduce with negative dimensions, such as .sum(-2)"
+                )
+            return result
+
+        return self._function(argument, rank, len(core), checked)
+
+
+def _first_member(objective: Objective) -> Tensor:
+    initial = objective._initial
+    return initial.value.detach().reshape(-1, *initial.core_shape)[0]
+
+
+class FinalCost(_UserCost, Objective):
+    """A user's terminal cost F(U).
+
+    Args:
+        function: maps final states, (*batch, N, K), to a real (*batch,).
+        initial: as for `evolve`. By default the identity, so that the function sees the propagator U.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], initial: ArrayLike | None = None) -> None:
+        super().__init__(function, None)
+        self._given = None if initial is None else as_tensor("initial", initial)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        given = identity(system.levels, system.drift) if self._given is None else self._given
+        self._initial = system._as_initial("initial", given)
+        self._probe(_first_member(self), None)
+
+    def _value(self, final: Tensor) -> Tensor:
+        return self._call(final, 2, None)
+
+
+class ControlCost(_UserCost):
+    """A user's ∫ f(t, u) dt. `function(times, controls)` maps (*batch, rows, samples) to (*batch, samples)."""
+
+    name = "control_cost"
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], *, name: str | None = None) -> None:
+        super().__init__(function, name)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        self._probe(grid.times.new_zeros(system.rows, grid.samples), grid.times)
+
+    def __call__(self, trajectory: Trajectory) -> Tensor:
+        values = self._call(trajectory.controls, 2, trajectory.grid.times)
+        return values @ weights_on(trajectory.grid, values.device, values.dtype)
+
+
+class PathCost(_UserCost):
+    """A user's ∫ g(t, state) dt, by the trapezoid rule on the nodes.
+
+    `function(times, states)` maps the objective's states, (*batch, nodes, N, K), to (*batch, nodes).
+    """
+
+    name = "path_cost"
+    needs_path = True
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], *, name: str | None = None) -> None:
+        super().__init__(function, name)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        first = _first_member(objective)
+        self._probe(first.expand(grid.intervals + 1, *first.shape), grid.nodes)
+
+    def __call__(self, trajectory: Trajectory) -> Tensor:
+        values = self._call(trajectory.path, trajectory.objective._initial.rank + 1, trajectory.grid.nodes)
+        return values @ weights_on(node_grid(trajectory.grid), values.device, values.dtype)

@@ -1,0 +1,99 @@
+"""The entry to the dynamics: check, schedule, and hand over to an engine."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import broadcast, flatten
+from torchgpm._inputs import ArrayLike, as_choice, as_number, as_tensor, require
+from torchgpm.dynamics import odeint_engine
+from torchgpm.dynamics.limits import check_memory
+from torchgpm.dynamics.schedule import Schedule, plan
+from torchgpm.dynamics.solver import Evolution, Solver
+from torchgpm.grid import Grid, check_controls_shape
+from torchgpm.systems import System
+from torchgpm.systems.generator import Generator
+
+ENGINES = ("torchdiffeq",)
+MIN_TOLERANCE = 1e-14
+FLOAT32_TOLERANCE = 1e-6  # rounding makes a smaller one pointless
+
+_Engine = tuple[Callable[[float, float, bool], float], Callable[[Generator, Schedule, float, bool], Solver]]
+
+
+def evolve(
+    system: System,
+    grid: Grid,
+    controls: ArrayLike,
+    initial: ArrayLike,
+    *,
+    engine: str = "torchdiffeq",
+    tolerance: float = 1e-8,
+) -> Tensor:
+    """Return the states at the grid's nodes, (*batch, intervals + 1, N, K).
+
+    The result is differentiable, through the adjoint equation, with respect to the controls, the initial state and
+    the system's tensors.
+
+    Args:
+        controls: real, (*batch, rows, samples). Its device and precision are those of the work.
+        initial: K kets as columns, (*batch, N, K). A plain (N,) vector is one ket.
+        tolerance: bounds the error of each member's final state, in the 2-norm of each ket.
+    """
+    simulator = Simulator(system, grid, engine, tolerance)
+    controls = simulator.as_controls("controls", controls)
+    start = system._as_initial("initial", initial).like(controls)
+    return system._decode(simulator.run(controls, system._encode(start), path=True))
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A system on a grid with its numerical settings, checked once."""
+
+    system: System
+    grid: Grid
+    engine: str
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        require("system", self.system, System)
+        require("grid", self.grid, Grid)
+        _load_engine(as_choice("engine", self.engine, ENGINES))
+        object.__setattr__(self, "tolerance", as_number("tolerance", self.tolerance, minimum=MIN_TOLERANCE))
+
+    def as_controls(self, name: str, value: ArrayLike) -> Tensor:
+        """Convert and check controls. A tensor's NaN is found later, by a pass that `run` makes anyway."""
+        ready = isinstance(value, Tensor) and value.is_floating_point() and value.numel() > 0
+        controls = value if ready else as_tensor(name, value, real=True)
+        if controls.dtype not in (torch.float64, torch.float32):
+            raise TypeError(f"{name} must be float64 or float32, but has dtype {controls.dtype}")
+        check_controls_shape(name, controls, self.grid, self.system.rows)
+        return controls
+
+    def run(self, controls: Tensor, initial: Tensor, *, path: bool) -> Tensor:
+        """Evolve the rows `initial`, (*batch, K, D), to the end or, with `path`, to every node."""
+        system = self.system
+        shape = broadcast(
+            {"controls": controls.shape[:-2], "initial": initial.shape[:-2], "system": system.batch_shape}
+        )
+        if shape:
+            rows = initial.shape[-2:].numel() * (self.grid.intervals if path else 1)
+            check_memory(16.0 * torch.Size(shape).numel() * (rows + controls.shape[-2:].numel()), f"a batch of {shape}")
+        controls, initial = flatten(controls, shape, 2), flatten(initial, shape, 2)
+        tolerance = self.tolerance if controls.dtype == torch.float64 else max(self.tolerance, FLOAT32_TOLERANCE)
+        error = min(tolerance, 1e-2) / system._error_growth
+        reach, solver = _load_engine(self.engine)
+        generator = system._generator(shape, controls)
+        # The polynomials and the engine share the error, with a margin for rounding.
+        schedule = plan(system, generator, self.grid, controls, error / 8, functools.partial(reach, error / 2))
+        states: Tensor = Evolution.apply(  # type: ignore[no-untyped-call]
+            solver(generator, schedule, error / 2, path), schedule.coefficients, initial, *generator.tensors
+        )
+        return states if len(shape) == 1 else states.view(*shape, *states.shape[1:])
+
+
+def _load_engine(name: str) -> _Engine:
+    return odeint_engine.reach, odeint_engine.OdeintSolver

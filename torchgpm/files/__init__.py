@@ -1,0 +1,5 @@
+"""Pulses and records on disk."""
+
+from torchgpm.files.pulses import load_pulse, save_pulse
+
+__all__ = ["load_pulse", "save_pulse"]

@@ -1,0 +1,113 @@
+"""What closed and open systems share: a drift, drives, and the form that engines solve."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Batched, Operand, Shape
+from torchgpm._inputs import ArrayLike, as_list, require_callable
+from torchgpm._matrices import as_hermitian, check_levels
+from torchgpm.systems.generator import Generator
+
+Carrier = Callable[[Tensor], Tensor]
+
+
+class Drive(Batched):
+    """Adds u(t) · carrier(t) · operator to the Hamiltonian.
+
+    Args:
+        operator: Hermitian, (*batch, N, N).
+        carrier: maps a tensor of times to a real tensor of the same shape, such as `torch.cos`.
+    """
+
+    def __init__(self, operator: ArrayLike, carrier: Carrier | None = None) -> None:
+        self._operator = operator if isinstance(operator, Operand) else as_hermitian("the drive's operator", operator)
+        self.carrier = carrier if carrier is None else require_callable("carrier", carrier)
+
+    @property
+    def operator(self) -> Tensor:
+        return self._operator.value
+
+
+class System(Batched, ABC):
+    """The base of `ClosedSystem` and `OpenSystem`."""
+
+    def __init__(self, drift: ArrayLike, drives: Sequence[Drive | ArrayLike]) -> None:
+        self._drift = as_hermitian("drift", drift)
+        self.levels: int = self._drift.tensor.shape[-1]
+        self.drives = tuple(
+            drive if isinstance(drive, Drive) else Drive(as_hermitian(f"drives[{i}]", drive))
+            for i, drive in enumerate(as_list("drives", drives))
+        )
+        for i, drive in enumerate(self.drives):
+            check_levels(f"drives[{i}]", drive._operator, self.levels, "drift")
+
+    def _finish(self) -> None:
+        if self.rows == 0:
+            raise ValueError("drives is empty, so there is nothing to control")
+        self.batch_shape  # noqa: B018  (a clash of batch shapes shows now, not at first use)
+
+    @property
+    def drift(self) -> Tensor:
+        return self._drift.value
+
+    @property
+    def rows(self) -> int:
+        """The number of rows of the controls."""
+        return len(self.drives)
+
+    def __repr__(self) -> str:
+        batch = f", batch {self.batch_shape}" if self.batch_shape else ""
+        return f"{type(self).__name__}({self.levels} levels, {self.rows} controls{batch})"
+
+    # What engines and costs need.
+
+    @property
+    def _carriers(self) -> list[Carrier | None]:
+        """The carrier of each term j ≥ 1."""
+        return [drive.carrier for drive in self.drives]
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the amplitudes are the controls themselves."""
+        return True
+
+    @property
+    def _error_growth(self) -> float:
+        """The most by which the dynamics can enlarge an error in the state."""
+        return 1.0
+
+    def _amplitudes(self, controls: Tensor) -> Tensor:
+        """Map controls (members, rows, …) to aⱼ without its carrier, (members, terms, …)."""
+        return controls
+
+    def _generator(self, shape: Shape, like: Tensor) -> Generator:
+        """The operators for the flattened batch `shape`, in the precision and on the device of `like`."""
+        if "live" not in self._cache:
+            self._cache["live"] = self._needs_gradient
+        shape = shape if self.batch_shape else ()
+        if self._cache["live"]:
+            return self._build_generator(shape, like)
+        key = (shape, like.device, like.dtype)
+        if self._cache.get("generator_key") != key:
+            with torch.inference_mode(False):
+                self._cache.update(generator=self._build_generator(shape, like), generator_key=key)
+        generator: Generator = self._cache["generator"]
+        return generator
+
+    @abstractmethod
+    def _build_generator(self, shape: Shape, like: Tensor) -> Generator: ...
+
+    @abstractmethod
+    def _as_initial(self, name: str, value: ArrayLike) -> Operand:
+        """Check a user's initial state."""
+
+    @abstractmethod
+    def _encode(self, states: Tensor) -> Tensor:
+        """Turn states into the engines' rows, (…, K, D)."""
+
+    @abstractmethod
+    def _decode(self, rows: Tensor) -> Tensor:
+        """The inverse of `_encode`."""

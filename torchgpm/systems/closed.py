@@ -1,0 +1,40 @@
+"""The Schrödinger equation."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Operand, Shape, flatten
+from torchgpm._inputs import ArrayLike
+from torchgpm._matrices import as_columns, check_levels
+from torchgpm.systems.base import Drive, System
+from torchgpm.systems.generator import Generator, MatrixGenerator
+
+
+class ClosedSystem(System):
+    """dψ/dt = −i (drift + Σⱼ uⱼ(t) carrierⱼ(t) operatorⱼ) ψ, with ħ = 1 and angular frequencies.
+
+    Args:
+        drift: Hermitian, (*batch, N, N).
+        drives: a `Drive` or a bare Hermitian matrix for each row of the controls.
+    """
+
+    def __init__(self, drift: ArrayLike, drives: Sequence[Drive | ArrayLike]) -> None:
+        super().__init__(drift, drives)
+        self._finish()
+
+    def _build_generator(self, shape: Shape, like: Tensor) -> Generator:
+        operands = [self._drift, *(drive._operator for drive in self.drives)]
+        return MatrixGenerator(-1j * torch.stack([flatten(part.like(like), shape, 2) for part in operands], 1))
+
+    def _as_initial(self, name: str, value: ArrayLike) -> Operand:
+        columns = as_columns(name, value)
+        check_levels(name, columns, self.levels)
+        return columns
+
+    def _encode(self, states: Tensor) -> Tensor:
+        return states.mT
+
+    def _decode(self, rows: Tensor) -> Tensor:
+        return rows.mT

@@ -1,0 +1,101 @@
+"""The operators A₀, A₁, … of dx/dt = Σⱼ aⱼ Aⱼ x, in the forms that engines need.
+
+States are rows: `x` is (members, steps, K, D) and `a` is (members, steps, terms). An operator's first dimension is
+the number of members, or 1 if all share it.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+Action = Callable[[Tensor], Tensor]
+
+
+def norm_bound(matrices: Tensor) -> Tensor:
+    """The spectral norm, or a cheap upper bound on it for matrices too large to decompose quickly."""
+    matrices = matrices.detach()
+    if matrices.shape[-1] <= 256:
+        norms: Tensor = torch.linalg.matrix_norm(matrices, 2)
+        return norms
+    sizes = matrices.abs()
+    return (sizes.sum(-1).amax(-1) * sizes.sum(-2).amax(-1)).sqrt()
+
+
+class Generator(ABC):
+    """`tensors` are what gradients can flow to. `norms`, (members or 1, terms), bounds each ‖Aⱼ‖."""
+
+    def __init__(self, tensors: tuple[Tensor, ...], norms: Tensor) -> None:
+        self.tensors = tensors
+        self.norms = norms
+        self.prepared: dict[str, Any] = {}  # what an engine derives once from the operators
+
+    @abstractmethod
+    def replace(self, tensors: tuple[Tensor, ...]) -> Self:
+        """The same structure with other tensors of equal norms."""
+
+    @abstractmethod
+    def action(self, a: Tensor, rows: int) -> Action:
+        """The map x ↦ Σⱼ aⱼ Aⱼ x, for states with K = `rows`."""
+
+    @abstractmethod
+    def overlaps(self, costate: Tensor, state: Tensor) -> Tensor:
+        """Re ⟨χ, Aⱼ x⟩ for each term, (members, steps, terms)."""
+
+    @functools.cached_property
+    def adjoint(self) -> Self:
+        return self.replace(tuple(tensor.detach().mH.resolve_conj().contiguous() for tensor in self.tensors))
+
+    @functools.cached_property
+    def largest_norms(self) -> tuple[float, float]:
+        """‖A₀‖ and Σⱼ ‖Aⱼ‖ over j ≥ 1, for the strongest member."""
+        drift, *drives = self.norms.amax(0).tolist()
+        return drift, sum(drives)
+
+    def operator_gradients(self, a: Tensor, costate: Tensor, state: Tensor) -> tuple[Tensor, ...]:
+        """The derivatives of the Pontryagin function Re ⟨χ, Σⱼ aⱼ Aⱼ x⟩ with respect to `tensors`."""
+        with torch.enable_grad():
+            leaves = tuple(tensor.detach().requires_grad_() for tensor in self.tensors)
+            moved = self.replace(leaves).action(a, state.shape[-2])(state)
+            return torch.autograd.grad(moved, leaves, costate, materialize_grads=True)
+
+
+class MatrixGenerator(Generator):
+    """Each term is a D × D matrix: the one tensor is (members or 1, terms, D, D)."""
+
+    def __init__(self, matrices: Tensor, norms: Tensor | None = None) -> None:
+        super().__init__((matrices,), norm_bound(matrices) if norms is None else norms)
+
+    def replace(self, tensors: tuple[Tensor, ...]) -> Self:
+        return type(self)(tensors[0], self.norms)
+
+    def _worth_assembling(self, rows: int) -> bool:
+        # Summing the terms first costs D² of memory per step, which few rows of a large space do not repay.
+        return self.tensors[0].shape[-1] <= 16 * rows
+
+    def _each_term(self, state: Tensor) -> Tensor:
+        """Aⱼ x as (members, steps, K, terms, D)."""
+        matrices = self.tensors[0]
+        moved = _shared_matmul(state.flatten(1, 2), matrices.flatten(1, 2).mT)
+        return moved.view(*state.shape[:3], *matrices.shape[1:3])
+
+    def action(self, a: Tensor, rows: int) -> Action:
+        matrices = self.tensors[0]
+        a = a.to(matrices.dtype)
+        if not self._worth_assembling(rows):
+            return lambda state: (a[:, :, None, None] @ self._each_term(state)).squeeze(-2)
+        transposed = _shared_matmul(a, matrices.mT.flatten(2)).unflatten(-1, matrices.shape[-2:])
+        return lambda state: state @ transposed
+
+    def overlaps(self, costate: Tensor, state: Tensor) -> Tensor:
+        if not self._worth_assembling(state.shape[-2]):
+            return (self._each_term(state) @ costate.conj().unsqueeze(-1)).sum((2, 4)).real
+        return _shared_matmul((costate.mH @ state).flatten(2), self.tensors[0].flatten(2).mT).real
+
+
+def _shared_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, as one large product when all members share `right`."""
+    return left @ (right[0] if len(right) == 1 else right)

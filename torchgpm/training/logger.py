@@ -1,0 +1,148 @@
+"""TensorBoard logging, for `optimize` and for hand-written loops."""
+
+import itertools
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchgpm import plots
+from torchgpm._inputs import as_count, require
+from torchgpm.files.records import PathLike
+from torchgpm.problem import Problem
+from torchgpm.training import measures
+
+_QUANTILES = {"best": 0.0, "q10": 0.1, "median": 0.5, "q90": 0.9, "worst": 1.0}
+_LOG_FLOOR = 1e-32
+
+
+def new_folder(parent: PathLike) -> Path:
+    """Create a folder named by the time, which no other run has."""
+    Path(parent).mkdir(parents=True, exist_ok=True)
+    stamp = time.strftime("%Y%m%d-%H%M%S")
+    for attempt in itertools.count(1):
+        folder = Path(parent, stamp if attempt == 1 else f"{stamp}-{attempt}")
+        if not folder.exists():
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            break
+    return folder
+
+
+class Logger:
+    """Writes one run to a new folder, `logger.folder`, inside `log_dir`.
+
+    A batch is logged as quantiles and histograms with its worst member's pulse, never as one series per member.
+
+    Args:
+        hparams: numbers and strings for TensorBoard's HParams tab.
+        figure_every: the pulse is drawn at every such step, and at the last one.
+    """
+
+    def __init__(
+        self, log_dir: PathLike, problem: Problem, *, hparams: Mapping[str, Any] | None = None, figure_every: int = 100
+    ) -> None:
+        # TensorBoard takes a while to import, which a run without logging need not pay.
+        from torch.utils.tensorboard import SummaryWriter, summary
+
+        self.problem = require("problem", problem, Problem)
+        self.figure_every = as_count("figure_every", figure_every)
+        self.folder = new_folder(log_dir)
+        self.writer = SummaryWriter(str(self.folder), flush_secs=2, max_queue=1000)
+        self._undrawn: tuple[int, Problem, Tensor, int] | None = None
+        grid = problem.grid
+        settings = {"duration": grid.duration, "intervals": grid.intervals, "interpolation": grid.interpolation}
+        settings |= {"engine": problem.engine, "tolerance": problem.tolerance}
+        settings |= {k: v if isinstance(v, bool | int | float) else str(v) for k, v in (hparams or {}).items()}
+        # `add_hparams` would make a sub-run, and would need the final costs.
+        for part in summary.hparams(settings, {"cost/total": 0, "cost/terminal": 0}):
+            self.writer._get_file_writer().add_summary(part)
+
+    def log(
+        self, step: int, controls: Tensor, costs: Mapping[str, Tensor], optimizer: torch.optim.Optimizer | None = None
+    ) -> None:
+        """Log an iterate. Call it after `backward` and before `optimizer.step()`.
+
+        Args:
+            controls: their `.grad`, if any, gives the residual.
+            costs: what `problem.evaluate(controls)` returned.
+            optimizer: gives the step size.
+        """
+        if not isinstance(costs, Mapping) or "total" not in costs:
+            raise TypeError(f"costs must be what problem.evaluate(controls) returns, but is a {type(costs).__name__}")
+        values = {name: value.detach().cpu().numpy().ravel() for name, value in costs.items()}
+        self._log_costs(step, values)
+        if optimizer is not None:
+            size = optimizer.state.get(controls, {}).get("step_size", optimizer.param_groups[0]["lr"])
+            self._scalar("optimizer/step_size", torch.as_tensor(size).cpu().numpy().ravel(), step)
+        gradient = controls.grad if controls.is_leaf or controls.retains_grad else None
+        self._log_pulse(step, self.problem, controls.detach(), gradient, values["total"])
+
+    def _log_costs(self, step: int, costs: Mapping[str, NDArray[Any]]) -> None:
+        for name, values in costs.items():
+            self._scalar(f"cost/{name}", values, step)
+            logarithms = np.log10(np.maximum(values[~(values < 0)], _LOG_FLOOR))
+            self._scalar(f"log10/{name}", logarithms, step)
+            if len(values) > 1 and name in ("total", "terminal") and len(finite := logarithms[np.isfinite(logarithms)]):
+                for label, value in zip(_QUANTILES, np.quantile(finite, list(_QUANTILES.values())), strict=True):
+                    self.writer.add_scalar(f"log10_{name}/{label}", value, step)
+                self.writer.add_histogram(f"log10_{name}/histogram", finite, step, bins="sturges")
+
+    def _log_pulse(
+        self, step: int, problem: Problem, controls: Tensor, gradient: Tensor | None, total: NDArray[Any]
+    ) -> None:
+        series = {
+            "pulse/share_on_bound": measures.share_on_bound(problem, controls),
+            "pulse/boundary_value": measures.boundary_value(problem, controls),
+        }
+        if gradient is not None:
+            series["optimizer/residual"] = measures.residual(problem, controls, gradient)
+        for tag, values in series.items():
+            self._scalar(tag, values.detach().cpu().numpy().ravel(), step)
+        self._undrawn = (
+            step,
+            problem,
+            controls.clone(),
+            int(np.argmax(np.nan_to_num(total, nan=-np.inf, posinf=-np.inf))),
+        )
+        if step % self.figure_every == 0:
+            self._draw()
+
+    def _scalar(self, tag: str, values: NDArray[Any], step: int) -> None:
+        """Log the median of the finite values."""
+        if len(finite := values[np.isfinite(values)]):
+            self.writer.add_scalar(tag, float(finite[0] if len(finite) == 1 else np.median(finite)), step)
+
+    def _draw(self) -> None:
+        if self._undrawn is None:
+            return
+        (step, problem, controls, worst), self._undrawn = self._undrawn, None
+        if (
+            controls.isfinite()
+            .flatten(-2)
+            .all(-1)
+            .expand(torch.broadcast_shapes(controls.shape[:-2], problem.batch_shape))
+            .flatten()[worst]
+        ):
+            image = plots.to_image(plots.pulse(problem, controls, member=worst))
+            self.writer.add_image("pulse/controls", image, step, dataformats="HWC")
+
+    def close(self) -> None:
+        """Draw the last pulse and flush."""
+        try:
+            self._draw()
+        finally:
+            self.writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

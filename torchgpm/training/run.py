@@ -1,0 +1,196 @@
+"""The state of one optimization, and its iteration."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchgpm._batch import flatten
+from torchgpm.optim.base import ProjectedOptimizer
+from torchgpm.problem import Problem
+from torchgpm.training import measures
+from torchgpm.training.evaluator import Evaluator
+from torchgpm.training.foreign import ForeignOptimizer
+from torchgpm.training.result import Result
+from torchgpm.training.stop import Status, Stop
+
+OptimizerFactory = Callable[..., torch.optim.Optimizer]
+
+_STATUSES = list(Status)
+_RUNNING = _STATUSES.index(Status.INTERRUPTED)  # what a member is if the run ends now
+_BLOW_UP = 1e8  # a total this many times its first value has diverged
+_EXTRAS = ("stationarity", "step_size", "boundary_value", "solves")
+
+
+class Run:
+    """Optimizes a batch. `members` lists those still at work: only they are in the evaluator and the optimizer.
+
+    An iteration is `assess`, which applies the stopping rules to the current controls, and then `advance`.
+    """
+
+    def __init__(
+        self, problem: Problem, initial: Tensor, factory: OptimizerFactory, stop: Stop, *, history: bool = True
+    ) -> None:
+        self.problem, self.stop = problem, stop
+        self.shape = tuple(initial.shape[:-2])
+        self.targets = stop._targets(problem.names)
+        count = math.prod(self.shape)
+        everyone = torch.arange(count, device=initial.device)
+        controls = initial.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
+        built = factory([controls], grid=problem.grid, constraint=problem.constraint)
+        if not isinstance(built, torch.optim.Optimizer):
+            raise TypeError(f"optimizer must return a torch.optim.Optimizer, but returned a {type(built).__name__}")
+        self.settings = _settings(built)
+        self.optimizer = built if isinstance(built, ProjectedOptimizer) else ForeignOptimizer(built, controls, problem)
+        self.evaluator = Evaluator(problem._select(self.shape, everyone), self.optimizer._select(self.shape, everyone))
+        self.members = np.arange(count)
+        self.iteration = 0
+        self.best_controls = self.controls.clone()
+        self.natural_step = measures.natural_step(self.evaluator.problem, self.controls)[:, None, None]
+        # One row per member of the whole batch. `latest` has a column for each cost and each of _EXTRAS.
+        self.books: dict[str, NDArray[Any]] = {
+            "latest": np.full((count, len(problem.names) + len(_EXTRAS)), np.nan),
+            "best": np.full((count, len(problem.names) + len(_EXTRAS)), np.inf),
+            "first_total": np.full(count, np.nan),
+            "unchanged": np.zeros(count, np.int64),
+            "iterations": np.zeros(count, np.int64),
+            "status": np.full(count, _RUNNING),
+        }
+        self.history: list[NDArray[np.float64]] | None = [] if history else None
+        self.started = time.monotonic()
+
+    @property
+    def controls(self) -> Tensor:
+        return self.evaluator.controls.detach()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.problem.names, *_EXTRAS)
+
+    @property
+    def running(self) -> NDArray[np.bool_]:
+        """Which of `members` have not stopped."""
+        running: NDArray[np.bool_] = self.books["status"][self.members] == _RUNNING
+        return running
+
+    def assess(self) -> None:
+        evaluator, books, members = self.evaluator, self.books, self.members
+        evaluator.update()
+        terms, total = evaluator.terms, evaluator.terms[:, 0]
+        if self.iteration == 0:
+            books["first_total"][members] = total
+        status = self._judge_costs(terms)
+        stationarity = np.full(len(members), np.nan)
+        if (undecided := status == _RUNNING).any():
+            evaluator.differentiate(undecided)
+            stationarity[undecided] = self._stationarity(total)[undecided]
+            floor = 1e-3 * (self.controls.dtype == torch.float32)  # rounding hides any smaller residual
+            if self.stop.stationarity:
+                status[stationarity <= max(self.stop.stationarity, floor)] = _STATUSES.index(Status.STATIONARY)
+            status[undecided & ~np.isfinite(stationarity)] = _STATUSES.index(Status.DIVERGED)
+        row = np.column_stack([terms, stationarity, *self._describe(), evaluator.solves])
+        # An iterate that meets the targets is the answer, even if an earlier one had a lower total.
+        better = (total <= books["best"][members, 0]) | (status == _STATUSES.index(Status.REACHED))
+        if better.all() and len(members) == len(self.best_controls):
+            self.best_controls = evaluator.point
+        elif better.any():
+            index = torch.from_numpy(np.stack([members[better], np.flatnonzero(better)])).to(self.controls.device)
+            self.best_controls[index[0]] = evaluator.point[index[1]]
+        books["best"][members[better]] = row[better]
+        books["latest"][members], books["iterations"][members], books["status"][members] = row, self.iteration, status
+        if self.history is not None:
+            self.history.append(books["latest"].copy())
+
+    def advance(self) -> None:
+        kept = np.flatnonzero(self.running)
+        if len(kept) < len(self.members):
+            self._keep(kept)
+        self.optimizer.step(self.evaluator)  # type: ignore[arg-type]
+        self.iteration += 1
+
+    def _keep(self, kept: NDArray[np.int64]) -> None:
+        index = torch.from_numpy(kept).to(self.controls.device)
+        self.best_controls = self.best_controls.clone()  # it may share its memory with the evaluator
+        self.evaluator.keep(kept, self.optimizer._select((len(self.members),), index))
+        self.members, self.natural_step = self.members[kept], self.natural_step[index]
+
+    def _judge_costs(self, terms: NDArray[np.float64]) -> NDArray[np.int64]:
+        """Apply the rules that need no gradient. A later rule overrides an earlier one."""
+        stop, books, members, total = self.stop, self.books, self.members, terms[:, 0]
+        first = books["first_total"][members]
+        with np.errstate(invalid="ignore"):
+            change = np.abs(total - books["latest"][members, 0])
+        books["unchanged"][members] = unchanged = (books["unchanged"][members] + 1) * (change == 0)
+        last = self.iteration >= stop.iterations
+        rules = {
+            Status.OUT_OF_TIME: stop.seconds is not None and time.monotonic() - self.started >= stop.seconds,
+            Status.OUT_OF_ITERATIONS: last,
+            Status.STALLED: (change < (stop.change or 0)) | (unchanged >= 3),
+            Status.DIVERGED: ~np.isfinite(total) | (total > _BLOW_UP * (1 + np.abs(first))) | (last & (total > first)),
+            Status.REACHED: bool(self.targets)
+            and np.isfinite(total) & (terms[:, list(self.targets)] <= list(self.targets.values())).all(1),
+        }
+        status = np.full(len(members), _RUNNING)
+        for outcome, holds in rules.items():
+            status[holds] = _STATUSES.index(outcome)
+        return status
+
+    def _stationarity(self, total: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The residual without units: its square is about the share of the cost that a gradient step removes."""
+        evaluator, step = self.evaluator, self.natural_step
+        residual = (
+            measures.residual(evaluator.problem, evaluator.point, evaluator.gradient, step) / step[:, 0, 0].sqrt()
+        )
+        with np.errstate(invalid="ignore"):
+            relative: NDArray[np.float64] = residual.cpu().numpy() / np.sqrt(np.maximum(np.abs(total), 1e-16))
+        return relative
+
+    def _describe(self) -> NDArray[np.float64]:
+        """The size of the step that led here, and the boundary value."""
+        boundary = measures.boundary_value(self.problem, self.evaluator.point)
+        step = self.optimizer.state.get(self.evaluator.controls, {}).get("step_size")
+        if step is None:
+            rate = self.optimizer.param_groups[0].get("lr", math.nan) if self.iteration else math.nan
+            step = torch.full_like(boundary, float(rate))
+        return torch.stack([step, boundary]).cpu().numpy()
+
+    def result(self) -> Result:
+        names, books = self.problem.names, self.books
+        controls = self.best_controls.reshape(*self.shape, *self.best_controls.shape[1:]).clone()
+
+        def shaped(values: NDArray[Any]) -> Tensor:
+            return torch.tensor(values, device=controls.device).reshape((*self.shape, *values.shape[1:]))
+
+        best = books["best"].copy()
+        if controls.dtype != torch.float64:
+            precise = Evaluator(
+                self.problem._select(self.shape, torch.arange(len(best))), flatten(controls.double(), self.shape, 2)
+            )
+            precise.update()
+            best[:, : len(names)] = precise.terms
+        history = np.stack(self.history, -1) if self.history else np.empty((*best.shape, 0))
+        return Result(
+            controls=controls,
+            grid=self.problem.grid,
+            costs={name: shaped(best[:, i]) for i, name in enumerate(names)},
+            iterations=shaped(books["iterations"]),
+            solves=shaped(np.nan_to_num(books["latest"][:, -1]).astype(np.int64)),
+            status=np.array(_STATUSES, object)[books["status"]].reshape(self.shape)[()],
+            stationarity=shaped(best[:, len(names)]),
+            history={name: shaped(history[:, i]) for i, name in enumerate(self.columns)},
+            seconds=time.monotonic() - self.started,
+        )
+
+
+def _settings(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+    """The optimizer's name and its plain settings."""
+    group = optimizer.param_groups[0]
+    plain = {name: group[name] for name in optimizer.defaults if isinstance(group[name], bool | int | float | str)}
+    if isinstance(group.get("lr_scale"), Tensor):
+        del plain["lr"]
+    return {"optimizer": type(optimizer).__name__, **plain}

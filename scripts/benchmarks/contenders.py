@@ -113,7 +113,9 @@ def dynamiqs(work: Workload, controls: np.ndarray) -> Iterator[Evaluate]:
     times = np.linspace(0, work.duration, work.intervals + 1)
 
     def hamiltonian(u: Any) -> Any:
-        return sum((dq.pwc(times, row, drive) for row, drive in zip(u, work.drives, strict=True)), dq.constant(work.drift))
+        return sum(
+            (dq.pwc(times, row, drive) for row, drive in zip(u, work.drives, strict=True)), dq.constant(work.drift)
+        )
 
     def by_propagator(u: Any) -> Any:
         if not work.jumps:
@@ -123,7 +125,9 @@ def dynamiqs(work: Workload, controls: np.ndarray) -> Iterator[Evaluate]:
 
     def by_state(u: Any) -> Any:
         method = dq.method.Tsit5(rtol=1e-8, atol=1e-8)
-        return dq.mesolve(hamiltonian(u), list(work.jumps), work.ground, times[[0, -1]], method=method).final_state.to_jax()
+        return dq.mesolve(
+            hamiltonian(u), list(work.jumps), work.ground, times[[0, -1]], method=method
+        ).final_state.to_jax()
 
     yield _jitted(by_propagator, work, controls)
     if work.jumps:

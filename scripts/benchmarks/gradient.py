@@ -9,7 +9,7 @@ import numpy as np
 import timing
 from workloads import WORKLOADS
 
-from torchgpm.dynamics.evolve import ENGINES
+from torchgpm.dynamics.engines import ENGINES
 
 AGREEMENT = 1e-7
 
@@ -49,7 +49,10 @@ def main(workloads: Iterable[str] = WORKLOADS) -> None:
     medians = [[n, *(1e3 * statistics.median(t[n]) if n in t else "" for t, _ in measured.values())] for n in names]
     timing.print_table("Milliseconds per value and gradient", header, medians)
     ratios = [
-        [f"{engine} against {peer}", *(timing.median_ratio(t[peer], t[engine]) if peer in t else "" for t, _ in measured.values())]
+        [
+            f"{engine} against {peer}",
+            *(timing.median_ratio(t[peer], t[engine]) if peer in t else "" for t, _ in measured.values()),
+        ]
         for engine in ENGINES
         for peer in names
         if peer not in ENGINES

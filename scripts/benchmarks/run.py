@@ -15,6 +15,9 @@ if __name__ == "__main__":
     if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     packages = ("torch", "torchdiffeq", "qutip-qtrl", "dynamiqs", "jax")
-    print(f"{platform.machine()}, {os.cpu_count()} cores; " + ", ".join(f"{p} {importlib.metadata.version(p)}" for p in packages))
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores; "
+        + ", ".join(f"{p} {importlib.metadata.version(p)}" for p in packages)
+    )
     for part in parts:
         importlib.import_module(part).main()

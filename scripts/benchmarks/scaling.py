@@ -9,7 +9,7 @@ import torch
 from workloads import WORKLOADS
 
 import torchgpm as tg
-from torchgpm.dynamics.evolve import ENGINES
+from torchgpm.dynamics.engines import ENGINES
 
 
 def grow(engine: str, batch: int, intervals: int) -> tuple[float, float]:
@@ -40,5 +40,9 @@ def main() -> None:
     rows = [[engine, *size, *timing.in_fresh_process(grow, engine, *size)] for engine in ENGINES for size in sizes]
     timing.print_table("Growth on cnot", ["engine", "batch", "intervals", "ms", "added MB"], rows)
     cases = {"closed": "256 levels, 1,000 intervals"}
-    rows = [[engine, text, *timing.in_fresh_process(large, engine, kind)] for engine in ENGINES for kind, text in cases.items()]
+    rows = [
+        [engine, text, *timing.in_fresh_process(large, engine, kind)]
+        for engine in ENGINES
+        for kind, text in cases.items()
+    ]
     timing.print_table("One gradient of a large system", ["engine", "system", "s", "peak MB"], rows)

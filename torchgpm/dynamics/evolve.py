@@ -1,7 +1,5 @@
 """The entry to the dynamics: check, schedule, and hand over to an engine."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,19 +7,14 @@ from torch import Tensor
 
 from torchgpm._batch import broadcast, flatten
 from torchgpm._inputs import ArrayLike, as_choice, as_number, as_tensor, require
-from torchgpm.dynamics import odeint_engine
+from torchgpm.dynamics.engines import ENGINES, load_engine
 from torchgpm.dynamics.limits import check_memory
-from torchgpm.dynamics.schedule import Schedule, plan
-from torchgpm.dynamics.solver import Evolution, Solver
+from torchgpm.dynamics.schedule import plan
 from torchgpm.grid import Grid, check_controls_shape
 from torchgpm.systems import System
-from torchgpm.systems.generator import Generator
 
-ENGINES = ("torchdiffeq",)
 MIN_TOLERANCE = 1e-14
 FLOAT32_TOLERANCE = 1e-6  # rounding makes a smaller one pointless
-
-_Engine = tuple[Callable[[float, float, bool], float], Callable[[Generator, Schedule, float, bool], Solver]]
 
 
 def evolve(
@@ -61,7 +54,7 @@ class Simulator:
     def __post_init__(self) -> None:
         require("system", self.system, System)
         require("grid", self.grid, Grid)
-        _load_engine(as_choice("engine", self.engine, ENGINES))
+        load_engine(as_choice("engine", self.engine, ENGINES))
         object.__setattr__(self, "tolerance", as_number("tolerance", self.tolerance, minimum=MIN_TOLERANCE))
 
     def as_controls(self, name: str, value: ArrayLike) -> Tensor:
@@ -85,15 +78,9 @@ class Simulator:
         controls, initial = flatten(controls, shape, 2), flatten(initial, shape, 2)
         tolerance = self.tolerance if controls.dtype == torch.float64 else max(self.tolerance, FLOAT32_TOLERANCE)
         error = min(tolerance, 1e-2) / system._error_growth
-        reach, solver = _load_engine(self.engine)
         generator = system._generator(shape, controls)
-        # The polynomials and the engine share the error, with a margin for rounding.
-        schedule = plan(system, generator, self.grid, controls, error / 8, functools.partial(reach, error / 2))
-        states: Tensor = Evolution.apply(  # type: ignore[no-untyped-call]
-            solver(generator, schedule, error / 2, path), schedule.coefficients, initial, *generator.tensors
-        )
+        constant = self.grid.interpolation == "constant" and not any(system._carriers)
+        # The solver and the polynomials share the error, with a margin for rounding.
+        solver = load_engine(self.engine)(generator, initial, constant)(generator, error / 2, path)
+        states = solver.solve(plan(system, generator, self.grid, controls, error / 8, solver.reach), initial)
         return states if len(shape) == 1 else states.view(*shape, *states.shape[1:])
-
-
-def _load_engine(name: str) -> _Engine:
-    return odeint_engine.reach, odeint_engine.OdeintSolver

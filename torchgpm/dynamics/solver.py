@@ -18,12 +18,20 @@ class Solver(ABC):
         path: whether states are wanted at every node, or at the end only.
     """
 
-    def __init__(self, generator: Generator, schedule: Schedule, error: float, path: bool) -> None:
+    def __init__(self, generator: Generator, error: float, path: bool) -> None:
         self.generator = generator
-        self.durations = schedule.durations
-        self.nodes = schedule.nodes
         self.error = error
         self.path = path
+
+    @abstractmethod
+    def reach(self, action: float, varying: bool) -> float:
+        """The largest ‖generator‖ · duration of a step, given their sum and whether the generator varies in a step."""
+
+    def solve(self, schedule: Schedule, initial: Tensor) -> Tensor:
+        """`forward` with a gradient."""
+        self.durations, self.nodes = schedule.durations, schedule.nodes
+        states: Tensor = Evolution.apply(self, schedule.coefficients, initial, *self.generator.tensors)  # type: ignore[no-untyped-call]
+        return states
 
     @abstractmethod
     def forward(self, coefficients: Tensor, initial: Tensor) -> Tensor:

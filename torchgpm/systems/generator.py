@@ -79,7 +79,7 @@ class MatrixGenerator(Generator):
     def _each_term(self, state: Tensor) -> Tensor:
         """Aⱼ x as (members, steps, K, terms, D)."""
         matrices = self.tensors[0]
-        moved = _shared_matmul(state.flatten(1, 2), matrices.flatten(1, 2).mT)
+        moved = shared_matmul(state.flatten(1, 2), matrices.flatten(1, 2).mT)
         return moved.view(*state.shape[:3], *matrices.shape[1:3])
 
     def action(self, a: Tensor, rows: int) -> Action:
@@ -87,15 +87,15 @@ class MatrixGenerator(Generator):
         a = a.to(matrices.dtype)
         if not self._worth_assembling(rows):
             return lambda state: (a[:, :, None, None] @ self._each_term(state)).squeeze(-2)
-        transposed = _shared_matmul(a, matrices.mT.flatten(2)).unflatten(-1, matrices.shape[-2:])
+        transposed = shared_matmul(a, matrices.mT.flatten(2)).unflatten(-1, matrices.shape[-2:])
         return lambda state: state @ transposed
 
     def overlaps(self, costate: Tensor, state: Tensor) -> Tensor:
         if not self._worth_assembling(state.shape[-2]):
             return (self._each_term(state) @ costate.conj().unsqueeze(-1)).sum((2, 4)).real
-        return _shared_matmul((costate.mH @ state).flatten(2), self.tensors[0].flatten(2).mT).real
+        return shared_matmul((costate.mH @ state).flatten(2), self.tensors[0].flatten(2).mT).real
 
 
-def _shared_matmul(left: Tensor, right: Tensor) -> Tensor:
+def shared_matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, as one large product when all members share `right`."""
     return left @ (right[0] if len(right) == 1 else right)

@@ -1,4 +1,4 @@
-"""The default engine: torchdiffeq's eighth-order Dormand–Prince method over local time s ∈ [0, 1]."""
+"""The default engine's general route: torchdiffeq's eighth-order Dormand–Prince method over local time s ∈ [0, 1]."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ import torch
 import torchdiffeq
 from torch import Tensor
 
-from torchgpm.dynamics.stepwise import StepwiseSolver
+from torchgpm.dynamics.stepwise import SteppingSolver
 from torchgpm.systems.generator import Action, Generator
 
 Field = Callable[[Tensor, list[Tensor]], Sequence[Tensor]]
@@ -18,17 +18,14 @@ _TRUE_ERROR = 4e-8
 _ESTIMATE = 4e-7
 
 
-def reach(error: float, action: float, varying: bool) -> float:
-    """The largest θ for which one Dormand–Prince step per piece keeps the sum of all errors below `error`."""
-    rate = error / max(action, 1.0)
-    return min(0.8, math.pow(rate / _ESTIMATE, 1 / 7) if varying else math.pow(rate / _TRUE_ERROR, 1 / 8))
-
-
-class OdeintSolver(StepwiseSolver):
+class DormandPrinceSolver(SteppingSolver):
     """A constant generator has an error bound in advance. One that varies within a step is solved adaptively."""
 
-    call_overhead = 2**15
     _cuts = 1  # the most that the forward solve had to cut a step into; the adjoint solve follows it
+
+    def reach(self, action: float, varying: bool) -> float:
+        rate = self.error / max(action, 1.0)
+        return min(0.8, math.pow(rate / _ESTIMATE, 1 / 7) if varying else math.pow(rate / _TRUE_ERROR, 1 / 8))
 
     def advance(self, polynomials: Tensor, states: Tensor) -> Tensor:
         act = _action_at(self.generator, polynomials, states.shape[-2])

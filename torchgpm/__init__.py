@@ -5,35 +5,65 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchgpm import operators, optim, plots, shapes
-    from torchgpm.constraints import Box, ConvexSet
-    from torchgpm.costs import ControlCost, ControlEnergy, FinalCost, GateInfidelity, PathCost, StateInfidelity
+    from torchgpm.constraints import Area, Bandwidth, Box, ConvexSet, CustomSet, Disc, Energy, Slew
+    from torchgpm.costs import (
+        ControlCost,
+        ControlEnergy,
+        FinalCost,
+        ForbiddenLevels,
+        GateInfidelity,
+        IncoherentCost,
+        PathCost,
+        PathDistance,
+        RunningObjective,
+        StateDistance,
+        StateInfidelity,
+        StateOverlap,
+        ThreeStateDistance,
+    )
     from torchgpm.dynamics import evolve
     from torchgpm.files import load_pulse, save_pulse
     from torchgpm.grid import Grid
     from torchgpm.problem import Costs, Problem
-    from torchgpm.systems import ClosedSystem, Drive
+    from torchgpm.systems import Bath, ClosedSystem, Drive, GeneralBath, OpenSystem
     from torchgpm.training import Logger, Result, Status, Stop, optimize
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Area",
+    "Bandwidth",
+    "Bath",
     "Box",
     "ClosedSystem",
     "ControlCost",
     "ControlEnergy",
     "ConvexSet",
     "Costs",
+    "CustomSet",
+    "Disc",
     "Drive",
+    "Energy",
     "FinalCost",
+    "ForbiddenLevels",
     "GateInfidelity",
+    "GeneralBath",
     "Grid",
+    "IncoherentCost",
     "Logger",
+    "OpenSystem",
     "PathCost",
+    "PathDistance",
     "Problem",
     "Result",
+    "RunningObjective",
+    "Slew",
+    "StateDistance",
     "StateInfidelity",
+    "StateOverlap",
     "Status",
     "Stop",
+    "ThreeStateDistance",
     "evolve",
     "load_pulse",
     "operators",

@@ -34,6 +34,12 @@ def flatten(tensor: Tensor, shape: Shape, rank: int) -> Tensor:
     return tensor.expand((*shape, *core)).reshape(math.prod(shape), *core) if shape else tensor.unsqueeze(0)
 
 
+def widen_batch(tensor: Tensor, shape: Shape, rank: int) -> Tensor:
+    """Broadcast the batch of `tensor` against `shape`."""
+    split = tensor.ndim - rank
+    return tensor.expand((*broadcast({"a tensor": tensor.shape[:split], "the batch": shape}), *tensor.shape[split:]))
+
+
 def take(tensor: Tensor, shape: Shape, index: Tensor, rank: int) -> Tensor:
     """Return `flatten(tensor, shape, rank)[index]` without building the whole batch."""
     batch = tensor.shape[: tensor.ndim - rank]
@@ -182,10 +188,13 @@ class UserFunction(Batched):
             index = index.to(batched.device)
             places = torch.zeros(math.prod(shape), dtype=torch.int64, device=index.device)
             places[index] = torch.arange(len(index), device=index.device)
-            batched = flatten(batched, (len(index),), rank)[places.reshape(shape)]
+            batched = widen_batch(batched, (len(index),), rank).index_select(-rank - 1, places)
+            batched = batched.unflatten(-rank - 1, shape)
         result = call(self.function, batched)
         for shape, index in self.selections:
-            result = take(result, shape, index, result_rank)
+            last = -result_rank - 1
+            result = widen_batch(result, shape, result_rank).flatten(last - len(shape) + 1, last)
+            result = result.index_select(last, index.to(result.device))
         return result
 
     def _find_batch_shape(self) -> Shape:

@@ -1,5 +1,7 @@
 """Check that operators and states are physical, and remove the rounding of typed digits."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -27,11 +29,30 @@ def squared_norm(matrix: Tensor) -> Tensor:
     return torch.view_as_real(matrix.resolve_conj()).square().sum((-3, -2, -1))
 
 
+def to_real(hermitian: Tensor) -> Tensor:
+    """Re ρ + Im ρ as a vector of N² numbers. One part is symmetric and one antisymmetric, so norms are kept."""
+    return (hermitian.real + hermitian.imag).flatten(-2)
+
+
+def from_real(vector: Tensor) -> Tensor:
+    """The inverse of `to_real`."""
+    half: Tensor = vector.unflatten(-1, (math.isqrt(vector.shape[-1]), -1)) * (0.5 + 0.5j)
+    return half + half.mH
+
+
+def is_square(tensor: Tensor) -> bool:
+    return tensor.ndim > 1 and tensor.shape[-1] == tensor.shape[-2] > 1
+
+
 def as_square(name: str, value: ArrayLike) -> Tensor:
     tensor = as_tensor(name, value)
     if tensor.ndim < 2 or tensor.shape[-1] != tensor.shape[-2]:
         raise ValueError(f"{name} must be a square matrix (*batch, N, N), but has shape {tuple(tensor.shape)}")
     return tensor
+
+
+def as_operator(name: str, value: ArrayLike) -> Operand:
+    return Operand(as_square(name, value), 2, to_complex)
 
 
 def as_hermitian(name: str, value: ArrayLike) -> Operand:
@@ -133,5 +154,5 @@ def _nearest_density(matrix: Tensor) -> Tensor:
 
 
 def check_levels(name: str, operand: Operand, levels: int, reference: str = "the system") -> None:
-    if (size := operand.core_shape[0]) != levels:
+    if (size := operand.core_shape[-2]) != levels:
         raise ValueError(f"{name} has {size} levels (shape {tuple(operand.value.shape)}), but {reference} has {levels}")

@@ -110,3 +110,15 @@ def check_broadcasts(name: str, shape: tuple[int, ...], rows: int, samples: int)
 def node_grid(grid: Grid) -> Grid:
     """The grid whose samples are the nodes of `grid`, for integrals over states."""
     return Grid(grid.duration, grid.intervals)
+
+
+def resample(values: Tensor, grid: Grid, other: Grid) -> Tensor:
+    """What `values` on `grid` interpolate to at the samples of `other`. The durations are matched by stretching."""
+    position = (other.times / other.duration * grid.intervals).to(values.device)
+    index = (position + 1e-9).long().clamp(max=grid.intervals - 1)
+    if grid.interpolation == "constant":
+        return values[..., index]
+    left, right, share = values[..., index], values[..., index + 1], (position - index).to(values.dtype)
+    # The cases keep samples exact, and keep infinite bounds from turning into NaN.
+    between = torch.where(left == right, left, (1 - share) * left + share * right)
+    return torch.where(share < 1e-9, left, torch.where(share > 1 - 1e-9, right, between))

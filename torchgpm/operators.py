@@ -1,15 +1,41 @@
 """Common operators and gates, as complex128 tensors. Z = diag(1, −1), and the first factor is the leftmost."""
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchgpm._inputs import ArrayLike, as_count, as_tensor
-from torchgpm._matrices import to_complex
+from torchgpm._inputs import ArrayLike, as_count, as_list, as_tensor
+from torchgpm._matrices import as_square, identity, to_complex
 
-__all__ = ["CNOT", "HADAMARD", "IDENTITY", "X", "Y", "Z", "basis", "fourier", "random_unitary", "tensor"]
+__all__ = [
+    "CNOT",
+    "CZ",
+    "HADAMARD",
+    "IDENTITY",
+    "ISWAP",
+    "SQRT_X",
+    "SWAP",
+    "TOFFOLI",
+    "S",
+    "T",
+    "X",
+    "Y",
+    "Z",
+    "basis",
+    "create",
+    "destroy",
+    "embed",
+    "fourier",
+    "number",
+    "qubit_subspace",
+    "random_unitary",
+    "rotation",
+    "tensor",
+]
 
 
 def _matrix(rows: list[list[complex]]) -> Tensor:
@@ -22,6 +48,13 @@ Y = _matrix([[0, -1j], [1j, 0]])
 Z = _matrix([[1, 0], [0, -1]])
 HADAMARD = (X + Z) / math.sqrt(2)
 CNOT = _matrix([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]])
+S = _matrix([[1, 0], [0, 1j]])
+T = _matrix([[1, 0], [0, (1 + 1j) / math.sqrt(2)]])
+SQRT_X = ((1 + 1j) * IDENTITY + (1 - 1j) * X) / 2
+CZ = _matrix([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, -1]])
+SWAP = _matrix([[1, 0, 0, 0], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
+ISWAP = _matrix([[1, 0, 0, 0], [0, 0, 1j, 0], [0, 1j, 0, 0], [0, 0, 0, 1]])
+TOFFOLI = torch.block_diag(IDENTITY, IDENTITY, IDENTITY, X)
 
 
 def basis(levels: int, level: int) -> Tensor:
@@ -29,6 +62,51 @@ def basis(levels: int, level: int) -> Tensor:
     if as_count("level", level, minimum=0) >= as_count("levels", levels):
         raise ValueError(f"level must be below levels = {levels}, but is {level}")
     return torch.eye(levels, dtype=torch.complex128, device="cpu")[level].clone()
+
+
+def number(levels: int) -> Tensor:
+    """a†a = diag(0, 1, …, levels − 1)."""
+    return to_complex(torch.arange(as_count("levels", levels), device="cpu").diag())
+
+
+def destroy(levels: int) -> Tensor:
+    """The lowering operator a, with a|k⟩ = √k |k − 1⟩. For two levels it is |0⟩⟨1|."""
+    return number(levels).diagonal()[1:].sqrt().diag(1)
+
+
+def create(levels: int) -> Tensor:
+    """The raising operator a†."""
+    return destroy(levels).T.contiguous()
+
+
+def embed(operator: ArrayLike, site: int, sizes: Sequence[int]) -> Tensor:
+    """`operator` on one factor of a tensor product whose factors have these sizes, and the identity on the others."""
+    matrix, sizes = as_square("operator", operator), _as_sizes(sizes)
+    if as_count("site", site, minimum=0) >= len(sizes) or matrix.shape[-1] != sizes[site]:
+        raise ValueError(f"operator has {matrix.shape[-1]} levels, which site {site} of the sizes {sizes} has not")
+    return tensor(*(matrix if i == site else identity(size, matrix) for i, size in enumerate(sizes)))
+
+
+def qubit_subspace(sizes: Sequence[int]) -> list[int]:
+    """The levels of a tensor product in which each factor is in |0⟩ or |1⟩, such as [0, 1, 3, 4] for (3, 3)."""
+    states = itertools.product(*map(range, _as_sizes(sizes)))
+    return [level for level, state in enumerate(states) if max(state) < 2]
+
+
+def _as_sizes(sizes: Sequence[int]) -> list[int]:
+    return [as_count("each entry of sizes", size, minimum=2) for size in as_list("sizes", sizes)]
+
+
+def rotation(angle: ArrayLike, axis: ArrayLike) -> Tensor:
+    """exp(−i angle n·σ / 2), with `angle` in radians, (*batch,), and n the direction of `axis`, (*batch, 3)."""
+    half = as_tensor("angle", angle, real=True).double()[..., None, None] / 2
+    direction = as_tensor("axis", axis, real=True).double()
+    if direction.shape[-1:] != (3,) or not direction.any(-1).all():
+        raise ValueError(f"axis must be vectors (*batch, 3) that are not zero, but has shape {tuple(direction.shape)}")
+    unit = to_complex(direction / torch.linalg.vector_norm(direction, dim=-1, keepdim=True))
+    pauli = torch.einsum("...k,kab->...ab", unit, torch.stack([X, Y, Z]).to(unit.device))
+    gates: Tensor = half.cos() * identity(2, pauli) - 1j * half.sin() * pauli
+    return gates
 
 
 def tensor(*factors: ArrayLike) -> Tensor:

@@ -1,5 +1,6 @@
 """A control problem: a system on a grid, its costs, and the limits on its controls."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchgpm._batch import Batched, broadcast
 from torchgpm._inputs import ArrayLike, as_list, require
-from torchgpm.constraints import ConvexSet
+from torchgpm.constraints import Box, ConvexSet
 from torchgpm.costs.base import Cost, Objective, Trajectory
 from torchgpm.dynamics.evolve import Simulator
 from torchgpm.grid import Grid
@@ -48,6 +49,7 @@ class Problem(Batched):
         objective: the terminal cost, such as `GateInfidelity`.
         penalties: further terms, such as `ControlEnergy`.
         constraint: the admissible controls. Optimizers enforce it; calling the problem does not.
+            `problem.constraint` adds n ≥ 0 for the baths.
         engine, tolerance: as for `evolve`.
     """
 
@@ -74,9 +76,9 @@ class Problem(Batched):
             _as_penalty(i, penalty)._bind(system, grid, self.objective)
             for i, penalty in enumerate(as_list("penalties", penalties))
         )
-        self.constraint = constraint
-        if constraint is not None:
-            require("constraint", constraint, ConvexSet)._check(system.rows, grid)
+        self.constraint = _with_physical_bounds(system, constraint)
+        if self.constraint is not None:
+            self.constraint._check(system.rows, grid)
         self.names = _unique_names(self.penalties)
         self.batch_shape  # noqa: B018  (a clash of batch shapes shows now, not at first use)
 
@@ -114,9 +116,10 @@ class Problem(Batched):
 
     def _simulate(self, controls: Tensor, path: bool) -> Trajectory:
         system, initial = self.system, self.objective._initial
-        states = self._simulator.run(controls, system._encode(initial.like(controls)), path=path)
-        final = system._decode(states[..., -1, :, :] if path else states)
-        return Trajectory(system, self.grid, self.objective, controls, final, system._decode(states) if path else None)
+        states = self._simulator.run(controls, system._encode(initial.like(controls), initial.rank), path=path)
+        final = system._decode(states[..., -1, :, :] if path else states, initial.rank)
+        whole = system._decode(states, initial.rank) if path else None
+        return Trajectory(system, self.grid, self.objective, controls, final, whole)
 
     def _terms(self, controls: Tensor) -> dict[str, Tensor]:
         shape = broadcast({"controls": controls.shape[:-2], "the problem": self.batch_shape})
@@ -127,6 +130,16 @@ class Problem(Batched):
             name: value if value.shape == shape else value.expand(shape)
             for name, value in zip(self.names, values, strict=True)
         }
+
+
+def _with_physical_bounds(system: System, constraint: ConvexSet | None) -> ConvexSet | None:
+    """Add n ≥ 0 for the baths."""
+    if constraint is not None:
+        require("constraint", constraint, ConvexSet)
+    if system.rows == len(system.drives):
+        return constraint
+    physical = Box(0, math.inf, rows=range(len(system.drives), system.rows))
+    return physical if constraint is None else constraint & physical
 
 
 def _as_penalty(index: int, penalty: object) -> Cost:

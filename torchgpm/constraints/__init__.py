@@ -1,6 +1,10 @@
 """Convex sets of controls. Each set owns its projection, so optimizers stay generic."""
 
+from torchgpm.constraints.affine import Area, Bandwidth
+from torchgpm.constraints.balls import Disc, Energy
 from torchgpm.constraints.base import ConvexSet
 from torchgpm.constraints.box import Box
+from torchgpm.constraints.custom import CustomSet
+from torchgpm.constraints.intersection import Slew
 
-__all__ = ["Box", "ConvexSet"]
+__all__ = ["Area", "Bandwidth", "Box", "ConvexSet", "CustomSet", "Disc", "Energy", "Slew"]

@@ -1,20 +1,25 @@
 """Lower and upper bounds on each sample."""
 
+import functools
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgpm._batch import Operand, cast
 from torchgpm._inputs import ArrayLike, as_tensor
-from torchgpm.constraints.base import ConvexSet
+from torchgpm.constraints.base import BasicSet, Jacobian
+from torchgpm.constraints.pieces import FAR, Bound, Frame, Piece, Pin
 from torchgpm.grid import Grid, check_broadcasts
 
 
-class Box(ConvexSet):
-    """lower ≤ u ≤ upper. Both broadcast against the controls, and may be infinite."""
+class Box(BasicSet):
+    """lower ≤ u ≤ upper. Both broadcast against the controls, or against their `rows`, and may be infinite."""
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, *, rows: int | Sequence[int] | None = None) -> None:
+        super().__init__(rows)
         self._lower = Operand(as_tensor("lower", lower, real=True, finite=False), 2)
         self._upper = Operand(as_tensor("upper", upper, real=True, finite=False), 2)
         low, high = self.lower.detach(), self.upper.detach().to(self.lower.device)
@@ -39,14 +44,14 @@ class Box(ConvexSet):
     def upper(self) -> Tensor:
         return self._upper.value
 
-    def __repr__(self) -> str:
-        return f"Box({self.lower.min():.4g}, {self.upper.max():.4g})"
+    def _arguments(self) -> list[str]:
+        return [f"{self.lower.min():.4g}", f"{self.upper.max():.4g}"]
 
-    def _check(self, rows: int, grid: Grid) -> None:
-        check_broadcasts("lower", self._lower.core_shape, rows, grid.samples)
-        check_broadcasts("upper", self._upper.core_shape, rows, grid.samples)
+    def _check_rows(self, count: int, grid: Grid) -> None:
+        check_broadcasts("lower", self._lower.core_shape, count, grid.samples)
+        check_broadcasts("upper", self._upper.core_shape, count, grid.samples)
 
-    def _envelope(self, like: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         if like.dtype == torch.float64:
             return self._lower.like(like), self._upper.like(like)
         lower, upper = _round_up(self.lower, like), -_round_up(-self.upper, like)
@@ -54,8 +59,27 @@ class Box(ConvexSet):
         nearest = self._lower.like(like)
         return torch.where(lower > upper, nearest, lower), torch.where(lower > upper, nearest, upper)
 
-    def _project(self, controls: Tensor, grid: Grid) -> Tensor:
-        return controls.clamp(*self._envelope(controls, grid))
+    def _envelope(self, like: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        lower, upper = self._bounds(like)
+        return self._spread(like, lower, -math.inf), self._spread(like, upper, math.inf)
+
+    def _project_rows(self, picked: Tensor, grid: Grid) -> Tensor:
+        return picked.clamp(*self._bounds(picked))
+
+    def _linearize(self, controls: Tensor, grid: Grid) -> tuple[Tensor, Jacobian]:
+        projected = self._project(controls, grid)
+        return projected, (projected == controls).to(controls.dtype).mul
+
+    def _margin(self, controls: Tensor, grid: Grid) -> Tensor:
+        picked, (lower, upper) = self._pick(controls), self._bounds(controls)
+        return torch.minimum(picked - lower, upper - picked).amin((-2, -1))
+
+    def _pieces(self, frame: Frame) -> list[Piece]:
+        lower, upper = frame.scaled(self.lower), frame.scaled(self.upper)
+        pinned = lower == upper
+        sides = {1.0: np.where(pinned, FAR, upper), -1.0: np.where(pinned, FAR, -lower)}
+        pieces = [frame.piece(Bound, self.rows, sign, limit) for sign, limit in sides.items()]
+        return [*pieces, frame.piece(Pin, self.rows, 1.0 * pinned, pinned * upper)]
 
 
 def _round_up(bound: Tensor, like: Tensor) -> Tensor:
@@ -63,3 +87,16 @@ def _round_up(bound: Tensor, like: Tensor) -> Tensor:
     rounded = cast(bound, like)
     above = torch.nextafter(rounded.detach(), torch.full_like(rounded, math.inf))
     return torch.where(rounded < bound.to(like.device), above, rounded)
+
+
+def merge_boxes(sets: Sequence[BasicSet], rows: int, grid: Grid) -> list[BasicSet]:
+    """`sets` with all boxes as one, which comes first."""
+    boxes = [part for part in sets if isinstance(part, Box)]
+    others = [part for part in sets if not isinstance(part, Box)]
+    if len(boxes) < 2:
+        return [*boxes, *others]
+    lower, upper = zip(*(box._envelope(grid.times.new_zeros(rows, 1), grid) for box in boxes), strict=True)
+    try:
+        return [Box(functools.reduce(torch.maximum, lower), functools.reduce(torch.minimum, upper)), *others]
+    except ValueError as error:
+        raise ValueError(f"the intersection {' & '.join(map(repr, boxes))} is empty: {error}") from None

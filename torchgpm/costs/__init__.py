@@ -1,8 +1,23 @@
 """Costs: ordinary torch code on states and controls."""
 
-from torchgpm.costs.controls import ControlEnergy
+from torchgpm.costs.controls import ControlEnergy, IncoherentCost
 from torchgpm.costs.custom import ControlCost, FinalCost, PathCost
-from torchgpm.costs.gates import GateInfidelity
-from torchgpm.costs.states import StateInfidelity
+from torchgpm.costs.gates import GateInfidelity, ThreeStateDistance
+from torchgpm.costs.paths import ForbiddenLevels, PathDistance, RunningObjective
+from torchgpm.costs.states import StateDistance, StateInfidelity, StateOverlap
 
-__all__ = ["ControlCost", "ControlEnergy", "FinalCost", "GateInfidelity", "PathCost", "StateInfidelity"]
+__all__ = [
+    "ControlCost",
+    "ControlEnergy",
+    "FinalCost",
+    "ForbiddenLevels",
+    "GateInfidelity",
+    "IncoherentCost",
+    "PathCost",
+    "PathDistance",
+    "RunningObjective",
+    "StateDistance",
+    "StateInfidelity",
+    "StateOverlap",
+    "ThreeStateDistance",
+]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgpm._batch import Batched, Operand
 from torchgpm._inputs import ArrayLike, as_tensor, require
-from torchgpm._matrices import squared_norm
+from torchgpm._matrices import projector, squared_norm
 from torchgpm.grid import Grid
 from torchgpm.systems import System
 
@@ -65,12 +65,26 @@ class Objective(Cost):
 
     name = "terminal"
     _initial: Operand  # in the form that the system's `_encode` takes; set by `_fit` at the latest
+    _is_open = False
 
     @abstractmethod
     def _value(self, final: Tensor) -> Tensor: ...
 
     def __call__(self, trajectory: Trajectory) -> Tensor:
         return self._value(trajectory.final)
+
+    def _density(self, state: Tensor) -> Tensor:
+        return state if self._is_open else projector(state)
+
+    def _populations(self, states: Tensor) -> Tensor:
+        """The population of each level, as a mean over the propagated states."""
+        if self._is_open:
+            return states.diagonal(dim1=-2, dim2=-1).real
+        return (states.real.square() + states.imag.square()).mean(-1)
+
+    def _diagnostics(self, final: Tensor) -> dict[str, Tensor]:
+        """Figures of merit that are reported and not optimized."""
+        return {}
 
 
 def overlap_infidelity(target: Tensor, states: Tensor) -> Tensor:

@@ -23,3 +23,22 @@ class ControlEnergy(Cost):
     def __call__(self, trajectory: Trajectory) -> Tensor:
         coherent = trajectory.controls[..., : len(trajectory.system.drives), :]
         return inner(self._weight.like(coherent) * coherent, coherent, trajectory.grid)
+
+
+class IncoherentCost(Cost):
+    """The paper's ∫ Pₙ Σ n(t) dt over the baths' rows. `weight` broadcasts against (*batch, baths, samples)."""
+
+    name = "incoherent_cost"
+
+    def __init__(self, weight: ArrayLike, *, name: str | None = None) -> None:
+        self._weight = as_weight("weight", weight, 2)
+        self._rename(name)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        if system.rows == len(system.drives):
+            raise ValueError("IncoherentCost needs a system with baths, but this one has none")
+        check_broadcasts("weight", self._weight.core_shape, system.rows - len(system.drives), grid.samples)
+
+    def __call__(self, trajectory: Trajectory) -> Tensor:
+        incoherent = trajectory.controls[..., len(trajectory.system.drives) :, :]
+        return inner(self._weight.like(incoherent), incoherent, trajectory.grid)

@@ -10,7 +10,7 @@ from torchgpm._inputs import ArrayLike, as_tensor, require_callable
 from torchgpm._matrices import identity
 from torchgpm.costs.base import Cost, Objective, Trajectory
 from torchgpm.grid import Grid, node_grid, weights_on
-from torchgpm.systems import System
+from torchgpm.systems import OpenSystem, System
 
 
 class _UserCost(Cost):
@@ -58,11 +58,11 @@ def _first_member(objective: Objective) -> Tensor:
 
 
 class FinalCost(_UserCost, Objective):
-    """A user's terminal cost F(U).
+    """A user's terminal cost F(U) or F(ρ).
 
     Args:
         function: maps final states, (*batch, N, K), to a real (*batch,).
-        initial: as for `evolve`. By default the identity, so that the function sees the propagator U.
+        initial: as for `evolve`. For a closed system the default is the identity, so the function sees U.
     """
 
     def __init__(self, function: Callable[[Tensor], Tensor], initial: ArrayLike | None = None) -> None:
@@ -70,6 +70,9 @@ class FinalCost(_UserCost, Objective):
         self._given = None if initial is None else as_tensor("initial", initial)
 
     def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        self._is_open = isinstance(system, OpenSystem)
+        if self._is_open and self._given is None:
+            raise ValueError("FinalCost needs initial, a ket or a density matrix, for an OpenSystem")
         given = identity(system.levels, system.drift) if self._given is None else self._given
         self._initial = system._as_initial("initial", given)
         self._probe(_first_member(self), None)

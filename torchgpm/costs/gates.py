@@ -1,36 +1,137 @@
 """How far an evolution is from a gate."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchgpm._batch import Operand
-from torchgpm._inputs import ArrayLike
-from torchgpm._matrices import as_unitary, check_levels
+from torchgpm._inputs import ArrayLike, as_choice, as_indices
+from torchgpm._matrices import as_unitary, from_real, identity, squared_norm
 from torchgpm.costs.base import Objective, overlap_infidelity
+from torchgpm.costs.local_z import MAX_QUBITS, best_angles, phases
 from torchgpm.grid import Grid
-from torchgpm.systems import System
+from torchgpm.systems import OpenSystem, System
 
 
-class GateInfidelity(Objective):
-    """The paper's J₂ = 1 − |Tr W†U|² / N², which ignores a global phase.
+class _GateObjective(Objective):
+    def __init__(self, target: ArrayLike, subspace: Sequence[int] | None = None) -> None:
+        self._target = as_unitary("target", target)
+        self._size = self._target.core_shape[0]
+        self.subspace = None if subspace is None else as_indices("subspace", subspace)
+        if self.subspace is not None and len(self.subspace) != self._size:
+            raise ValueError(f"subspace lists {len(self.subspace)} levels, but target acts on {self._size}")
+
+    @property
+    def _levels(self) -> list[int]:
+        return list(self.subspace or range(self._size))
+
+    def _embedding(self, system: System) -> Tensor:
+        """The subspace's kets as columns, (N, d)."""
+        if self.subspace is None and self._size != system.levels:
+            hint = ". Name the levels that it acts on with subspace=[…]" * (self._size < system.levels)
+            raise ValueError(f"target has {self._size} levels, but the system has {system.levels}{hint}")
+        if max(self._levels) >= system.levels:
+            raise ValueError(f"subspace names level {max(self._levels)}, but the system has {system.levels} levels")
+        return identity(system.levels, self._target.value)[:, self._levels]
+
+    def _propagate_densities(self, system: System, densities: Tensor) -> None:
+        """Start from these matrices of the subspace, (K, d, d), and aim at their images under the gate."""
+        embedding = self._embedding(system)
+        densities = densities.to(embedding)
+        self._is_open = True
+        self._initial = Operand(embedding @ densities @ embedding.mH, 3)
+        self._goal = self._target.map(functools.partial(_images, embedding, densities), 3)
+
+
+def _images(embedding: Tensor, densities: Tensor, gate: Tensor) -> Tensor:
+    columns = (embedding @ gate).unsqueeze(-3)
+    return columns @ densities @ columns.mH
+
+
+class GateInfidelity(_GateObjective):
+    """The paper's J₂ = 1 − |Tr W†U|² / d². For an open system it is the process infidelity, which extends J₂.
 
     Args:
-        target: the gate W, (*batch, N, N).
+        target: the gate W, (*batch, d, d).
+        subspace: the d levels that the gate acts on. Only these are propagated, and leaving them counts as an error.
+        up_to: what is ignored. `"phase"` is a global phase. `"local_z"` is also a Z rotation of each qubit after the
+            gate. With `"nothing"` the cost is 1 − Re Tr W†U / d, for closed systems only.
     """
 
-    def __init__(self, target: ArrayLike) -> None:
-        self._target = as_unitary("target", target)
+    def __init__(self, target: ArrayLike, subspace: Sequence[int] | None = None, *, up_to: str = "phase") -> None:
+        super().__init__(target, subspace)
+        self.up_to = as_choice("up_to", up_to, ("phase", "local_z", "nothing"))
+        if up_to == "local_z" and self._size not in [2**count for count in range(1, MAX_QUBITS + 1)]:
+            raise ValueError(f"up_to='local_z' needs a gate on 1 to {MAX_QUBITS} qubits, not on {self._size} levels")
 
     def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
-        check_levels("target", self._target, system.levels)
-        self._initial = Operand(torch.eye(system.levels, dtype=torch.complex128, device="cpu"), 2)
-        self._goal = self._target.map(_unit_norm, 2)
+        if not isinstance(system, OpenSystem):
+            self._initial = Operand(self._embedding(system), 2)
+            self._goal = self._target.map(functools.partial(torch.matmul, self._initial.value / self._size**0.5), 2)
+        elif self.up_to == "nothing":
+            raise ValueError("up_to='nothing' needs a ClosedSystem: a density matrix has no global phase")
+        else:  # an orthonormal basis of the Hermitian matrices
+            self._propagate_densities(system, from_real(torch.eye(self._size**2, dtype=torch.float64, device="cpu")))
 
     def _value(self, final: Tensor) -> Tensor:
-        return overlap_infidelity(self._goal.like(final), final)
+        if self.up_to == "nothing":
+            return squared_norm(final / math.sqrt(self._size) - self._goal.like(final)) / 2
+        return self._infidelity(final)
+
+    def _infidelity(self, final: Tensor) -> Tensor:
+        goal = self._goal.like(final)
+        if self.up_to == "local_z":
+            # At the best angles their own derivative vanishes, so they count as constants.
+            turn = phases(self._angles(final)).to(final.dtype) @ identity(final.shape[-2], final)[self._levels]
+            goal = goal * (
+                turn[..., None, :, None] * turn[..., None, None, :].conj() if self._is_open else turn[..., None]
+            )
+        if self._is_open:
+            return 1 - (goal.conj() * final).real.sum((-3, -2, -1)) / self._size**2
+        return overlap_infidelity(goal, final)
+
+    def _angles(self, final: Tensor) -> Tensor:
+        products = (self._goal.like(final).conj() * final).detach()
+        if self._is_open:
+            return best_angles(products.sum(-3)[..., self._levels, :][..., self._levels])
+        overlaps = products.sum(-1, keepdim=True)[..., self._levels, :]
+        return best_angles(overlaps @ overlaps.mH)
+
+    def _populations(self, states: Tensor) -> Tensor:
+        if not self._is_open:
+            return super()._populations(states)
+        return super()._populations(states[..., :: self._size + 1, :, :]).mean(-2)
+
+    def _diagnostics(self, final: Tensor) -> dict[str, Tensor]:
+        populations = self._populations(final)
+        outside = [level for level in range(populations.shape[-1]) if level not in self._levels]
+        leakage = populations[..., outside].sum(-1)
+        found = {"average_fidelity": 1 - (self._size * self._infidelity(final) + leakage) / (self._size + 1)}
+        if self.subspace is not None:
+            found["leakage"] = leakage
+        if self.up_to == "local_z":
+            found |= {f"z_angle_{qubit}": angle for qubit, angle in enumerate(self._angles(final).unbind(-1))}
+        return found
 
 
-def _unit_norm(gate: Tensor) -> Tensor:
-    return gate / math.sqrt(gate.shape[-1])
+class ThreeStateDistance(_GateObjective):
+    """The paper's I₄ = Σₘ ‖ρₘ(T) − W ρₘ(0) W†‖² / 6, over the three states of Goerz, Reich and Koch.
+
+    It is for open systems, and propagates 3 matrices where `GateInfidelity` takes d². The arguments are the same.
+    """
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        if not isinstance(system, OpenSystem):
+            raise TypeError("ThreeStateDistance needs an OpenSystem. For a ClosedSystem, use GateInfidelity")
+        ladder = torch.arange(self._size, 0, -1, dtype=torch.float64, device="cpu").diag()
+        states = [ladder / ladder.sum(), torch.ones_like(ladder) / self._size, ladder.sign() / self._size]
+        self._propagate_densities(system, torch.stack(states))
+
+    def _value(self, final: Tensor) -> Tensor:
+        return squared_norm(final - self._goal.like(final)).sum(-1) / 6
+
+    def _populations(self, states: Tensor) -> Tensor:
+        return super()._populations(states[..., 2, :, :])

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchgpm._batch import broadcast, flatten
 from torchgpm._inputs import ArrayLike, as_choice, as_number, as_tensor, require
+from torchgpm._limits import check_memory
 from torchgpm.dynamics.engines import ENGINES, load_engine
-from torchgpm.dynamics.limits import check_memory
 from torchgpm.dynamics.schedule import plan
 from torchgpm.grid import Grid, check_controls_shape
 from torchgpm.systems import System
@@ -33,13 +33,15 @@ def evolve(
 
     Args:
         controls: real, (*batch, rows, samples). Its device and precision are those of the work.
-        initial: K kets as columns, (*batch, N, K). A plain (N,) vector is one ket.
-        tolerance: bounds the error of each member's final state, in the 2-norm of each ket.
+        initial: K kets as columns, (*batch, N, K), or for an open system a density matrix. A plain (N,) vector is
+            one ket.
+        tolerance: bounds the error of each member's final state, in the 2-norm of each ket or the Frobenius norm
+            of the density matrix.
     """
     simulator = Simulator(system, grid, engine, tolerance)
     controls = simulator.as_controls("controls", controls)
     start = system._as_initial("initial", initial).like(controls)
-    return system._decode(simulator.run(controls, system._encode(start), path=True))
+    return system._decode(simulator.run(controls, system._encode(start, 2), path=True), 2)
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Simulator:
             rows = initial.shape[-2:].numel() * (self.grid.intervals if path else 1)
             check_memory(16.0 * torch.Size(shape).numel() * (rows + controls.shape[-2:].numel()), f"a batch of {shape}")
         controls, initial = flatten(controls, shape, 2), flatten(initial, shape, 2)
+        system._check_values(controls)
         tolerance = self.tolerance if controls.dtype == torch.float64 else max(self.tolerance, FLOAT32_TOLERANCE)
         error = min(tolerance, 1e-2) / system._error_growth
         generator = system._generator(shape, controls)

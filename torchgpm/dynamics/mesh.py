@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgpm.dynamics.limits import check_steps
+from torchgpm._limits import check_steps
 from torchgpm.grid import Grid
 
 

@@ -14,7 +14,7 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from torch import Tensor
 
-from torchgpm.dynamics.limits import MAX_ACTION, check_action, check_memory
+from torchgpm._limits import MAX_ACTION, check_action, check_memory
 from torchgpm.dynamics.mesh import Mesh
 from torchgpm.grid import Grid
 from torchgpm.systems import System

@@ -20,6 +20,27 @@ _CATALOGUE: dict[str, tuple[str, str, dict[str, Any]]] = {
     "cnot-1": ("CNOT gate without bounds", "paper_closed.cnot", {"case": 1}),
     "cnot-2": ("CNOT gate with an envelope and a penalty", "paper_closed.cnot", {"case": 2}),
     "bell": ("From |00> to a Bell state, with an envelope and a penalty", "paper_closed.bell", {}),
+    "werner-keep": ("Keep two open qubits in a Werner state", "paper_open.werner", {"steer": False}),
+    "werner-steer": ("Steer two open qubits to a Werner state, and keep it", "paper_open.werner", {"steer": True}),
+    "qft": ("The Fourier transform on two open qubits", "paper_open.qft", {}),
+    "overlap": ("An open qutrit's overlap with a mixed state, at T = 20", "paper_open.overlap", {}),
+    **{f"overlap-{t}": (f"The same at T = {t}", "paper_open.overlap", {"duration": t}) for t in (15, 10, 5)},
+    "overlap-final-only": ("The same at T = 20 without the state term", "paper_open.overlap", {"state_term": False}),
+    "werner-holevo-3": (
+        "Steer a qutrit as the Werner-Holevo channel does, T = 3",
+        "paper_open.werner_holevo",
+        {"duration": 3, "weight": 30},
+    ),
+    "werner-holevo-6": (
+        "The same with longer keeping, T = 6",
+        "paper_open.werner_holevo",
+        {"duration": 6, "weight": 20},
+    ),
+    "werner-holevo-keep": (
+        "Keep the qutrit at the channel's output",
+        "paper_open.werner_holevo",
+        {"duration": 6, "weight": 10, "steer": False},
+    ),
 }
 
 

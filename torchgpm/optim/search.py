@@ -26,10 +26,13 @@ def make_search(method: str, start: Point, upper: Point, trials: int, seed: int)
         def unit(point: Point) -> float:
             return min(function(point * upper), _HUGE)
 
+        first = np.clip(start / np.maximum(upper, 1e-300), 1e-9, 1)
         if method == "annealing":
-            scipy.optimize.dual_annealing(unit, bounds, maxfun=trials, no_local_search=True, rng=seed)
+            # Good steps are often tiny, and a cubic scale gives them a fair share of the trials.
+            powers = np.array([3, 1])[: len(upper)]
+            options = {"x0": first ** (1 / powers), "maxfun": trials, "no_local_search": True, "rng": seed}
+            scipy.optimize.dual_annealing(lambda x: unit(x**powers), bounds, **options)
         else:
-            first = np.clip(start / np.maximum(upper, 1e-300), 1e-9, 1)
             simplex = np.vstack([first, first * (1 - np.eye(len(first)) / 2)])
             options = {"maxfev": trials, "initial_simplex": simplex, "xatol": 1e-2 * first[0], "fatol": np.inf}
             # Folding the box, where SciPy's own bounds would clip, keeps the simplex from collapsing onto α = 0.

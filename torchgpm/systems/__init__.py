@@ -1,6 +1,8 @@
 """Physical systems, each reduced to dx/dt = (A₀ + Σⱼ aⱼ(t) Aⱼ) x."""
 
 from torchgpm.systems.base import Drive, System
+from torchgpm.systems.baths import Bath, GeneralBath
 from torchgpm.systems.closed import ClosedSystem
+from torchgpm.systems.open import OpenSystem
 
-__all__ = ["ClosedSystem", "Drive", "System"]
+__all__ = ["Bath", "ClosedSystem", "Drive", "GeneralBath", "OpenSystem", "System"]

@@ -79,6 +79,9 @@ class System(Batched, ABC):
         """The most by which the dynamics can enlarge an error in the state."""
         return 1.0
 
+    def _check_values(self, controls: Tensor) -> None:
+        """Raise a `MemberError` for controls, (members, rows, samples), that have no physical meaning."""
+
     def _amplitudes(self, controls: Tensor) -> Tensor:
         """Map controls (members, rows, …) to aⱼ without its carrier, (members, terms, …)."""
         return controls
@@ -105,9 +108,9 @@ class System(Batched, ABC):
         """Check a user's initial state."""
 
     @abstractmethod
-    def _encode(self, states: Tensor) -> Tensor:
-        """Turn states into the engines' rows, (…, K, D)."""
+    def _encode(self, states: Tensor, rank: int) -> Tensor:
+        """Turn states into the engines' rows, (…, K, D). `rank` is 3 for a stack of density matrices, else 2."""
 
     @abstractmethod
-    def _decode(self, rows: Tensor) -> Tensor:
+    def _decode(self, rows: Tensor, rank: int) -> Tensor:
         """The inverse of `_encode`."""

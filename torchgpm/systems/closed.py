@@ -33,8 +33,8 @@ class ClosedSystem(System):
         check_levels(name, columns, self.levels)
         return columns
 
-    def _encode(self, states: Tensor) -> Tensor:
+    def _encode(self, states: Tensor, rank: int) -> Tensor:
         return states.mT
 
-    def _decode(self, rows: Tensor) -> Tensor:
+    def _decode(self, rows: Tensor, rank: int) -> Tensor:
         return rows.mT

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchgpm.dynamics.limits import MemberError
+from torchgpm._limits import MemberError
 from torchgpm.problem import Problem
 
 Indices = NDArray[np.int64]

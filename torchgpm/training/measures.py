@@ -31,5 +31,4 @@ def share_on_bound(problem: Problem, controls: Tensor) -> Tensor:
     """The share of samples that sit on a bound."""
     if problem.constraint is None:
         return controls.new_zeros(controls.shape[:-2])
-    lower, upper = problem.constraint._envelope(controls, problem.grid)
-    return ((controls <= lower) | (controls >= upper)).to(controls.dtype).mean((-2, -1))
+    return problem.constraint._on_bound(controls, problem.grid).to(controls.dtype).mean((-2, -1))

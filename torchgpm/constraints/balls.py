@@ -1,0 +1,89 @@
+"""Bounds on a norm: at each time, or over the whole pulse."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpm._inputs import ArrayLike, as_tensor
+from torchgpm.constraints.base import BasicSet, as_limit
+from torchgpm.constraints.pieces import FAR, Circle, Frame, Piece, Pin, Sphere
+from torchgpm.grid import Grid, inner
+
+
+def _shrink(picked: Tensor, squared: Tensor, radius: Tensor, slack: float) -> Tensor:
+    """Scale to just inside `radius`, so that the bound holds however a user rounds the norm."""
+    outside = squared > (radius * (1 - slack)) ** 2
+    factor = torch.where(outside, radius, 1) * (1 - 2 * slack) / torch.where(outside, squared, 1).sqrt()
+    return torch.where(outside, picked * factor, picked).to(picked.dtype)
+
+
+def _ball_pieces(frame: Frame, kind: type[Piece], rows: tuple[int, ...] | None, limit: Tensor) -> list[Piece]:
+    """A radius of zero leaves no inside, so there the samples are pinned."""
+    radius = frame.scaled(limit) * (1 - 20 * frame.rounding)
+    pinned = radius < 1 / FAR
+    radius = np.where(pinned, FAR, radius)
+    return [frame.piece(kind, rows, 1 / radius, radius), frame.piece(Pin, rows, 1.0 * pinned, 0.0)]
+
+
+class Disc(BasicSet):
+    """√(I² + Q²) ≤ radius at each sample, where I and Q are the `rows`. More than two rows make a ball.
+
+    `radius` is a number, or (*batch, samples), or (*batch, 1, samples) like the bounds of a `Box`.
+    """
+
+    def __init__(self, radius: ArrayLike, rows: Sequence[int] = (0, 1)) -> None:
+        super().__init__(rows)
+        radius = as_tensor("radius", radius, real=True, finite=False)
+        like_a_box = radius.ndim < 2 or radius.shape[-2] == 1
+        self._radius = as_limit("radius", radius if like_a_box else radius.unsqueeze(-2), 2)
+
+    def _check_rows(self, count: int, grid: Grid) -> None:
+        if (length := self._radius.core_shape[1]) not in (1, grid.samples):
+            raise ValueError(
+                f"radius must have one value or {grid.samples} samples, but has {length}. "
+                "For one value per batch member, give it the shape (*batch, 1, 1)"
+            )
+
+    def _project_rows(self, picked: Tensor, grid: Grid) -> Tensor:
+        wide = picked.double()
+        squared = wide.square().sum(-2, keepdim=True)
+        return _shrink(picked, squared, self._radius.like(wide), 2 * torch.finfo(picked.dtype).eps)
+
+    def _envelope(self, like: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        upper = self._spread(like, self._radius.like(like), math.inf)
+        return -upper, upper
+
+    def _magnitude(self, controls: Tensor) -> Tensor:
+        return self._pick(controls).square().sum(-2, keepdim=True).sqrt()
+
+    def _on_bound(self, controls: Tensor, grid: Grid) -> Tensor:
+        return self._spread(controls, self._magnitude(controls) >= (1 - 1e-6) * self._radius.like(controls), False)
+
+    def _margin(self, controls: Tensor, grid: Grid) -> Tensor:
+        return (self._radius.like(controls) - self._magnitude(controls)).amin((-2, -1))
+
+    def _pieces(self, frame: Frame) -> list[Piece]:
+        return _ball_pieces(frame, Circle, self.rows, self._radius.value)
+
+
+class Energy(BasicSet):
+    """∫ ‖u‖² dt ≤ limit over the `rows`, by default all. `limit` is a number or (*batch,)."""
+
+    def __init__(self, limit: ArrayLike, *, rows: int | Sequence[int] | None = None) -> None:
+        super().__init__(rows)
+        self._limit = as_limit("limit", limit, 0)
+
+    def _project_rows(self, picked: Tensor, grid: Grid) -> Tensor:
+        wide = picked.double()
+        squared, radius = inner(wide, wide, grid)[..., None, None], self._limit.like(wide).sqrt()[..., None, None]
+        return _shrink(picked, squared, radius, 8 * torch.finfo(picked.dtype).eps)
+
+    def _margin(self, controls: Tensor, grid: Grid) -> Tensor:
+        picked = self._pick(controls)
+        return self._limit.like(controls) - inner(picked, picked, grid)
+
+    def _pieces(self, frame: Frame) -> list[Piece]:
+        return _ball_pieces(frame, Sphere, self.rows, (self._limit.value / frame.grid.step).sqrt()[..., None, None])

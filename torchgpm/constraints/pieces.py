@@ -1,0 +1,217 @@
+"""The built-in sets as the interior-point method sees them. All is NumPy, on a flat batch.
+
+x is (members, rows, samples), scaled to be of order 1. `weights` are the grid's, divided by its step.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from torchgpm._limits import check_memory
+from torchgpm.constraints.banded import Array, Hessian
+from torchgpm.grid import Grid
+
+FAR = 1e12  # stands in for an infinite limit
+
+
+@dataclass(frozen=True)
+class Piece(ABC):
+    """Constraints c(x) ≤ 0 on some rows, or c(x) = 0 in an `Equality`. Arrays in `data` start with the members."""
+
+    rows: Any
+    weights: Array
+    data: tuple[Array, ...]
+
+    def select(self, members: Any) -> Self:
+        return dataclasses.replace(self, data=tuple(array[members] for array in self.data))
+
+    @abstractmethod
+    def values(self, x: Array) -> Array:
+        """c(x), with three dimensions."""
+
+    @abstractmethod
+    def slopes(self, x: Array, move: Array) -> Array:
+        """∇c(x) · move."""
+
+    def bends(self, move: Array) -> Array | float:
+        """What the change of c has beyond `slopes`."""
+        return 0.0
+
+    @abstractmethod
+    def pull(self, total: Array, x: Array, multipliers: Array) -> None:
+        """Add Σ multipliers · ∇c(x)."""
+
+    @abstractmethod
+    def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
+        """Add Σ multipliers · ∇²c + stiffness · ∇c ∇cᵀ."""
+
+
+class Bound(Piece):
+    """c = sign · x − limit, with data = (sign, limit)."""
+
+    def values(self, x: Array) -> Array:
+        return self.slopes(x, x) - self.data[1]
+
+    def slopes(self, x: Array, move: Array) -> Array:
+        picked: Array = move[:, self.rows]
+        return self.data[0] * picked
+
+    def pull(self, total: Array, x: Array, multipliers: Array) -> None:
+        total[:, self.rows] += self.data[0] * multipliers
+
+    def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
+        hessian.bands[0][:, self.rows] += self.data[0] ** 2 * stiffness
+
+
+class ChangeBound(Bound):
+    """The same for the change from each sample to the next."""
+
+    def slopes(self, x: Array, move: Array) -> Array:
+        change: Array = move[:, self.rows, 1:] - move[:, self.rows, :-1]
+        return self.data[0] * change
+
+    def pull(self, total: Array, x: Array, multipliers: Array) -> None:
+        force = self.data[0] * multipliers
+        total[:, self.rows, 1:] += force
+        total[:, self.rows, :-1] -= force
+
+    def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
+        stiffness = self.data[0] ** 2 * stiffness
+        hessian.bands[0][:, self.rows, 1:] += stiffness
+        hessian.bands[0][:, self.rows, :-1] += stiffness
+        hessian.bands[-1][:, self.rows, :-1] -= stiffness
+
+
+class _Round(Piece):
+    """c = (‖x‖² − r²) / 2r, with data = (1 / r, r)."""
+
+    @abstractmethod
+    def _inner(self, first: Array, second: Array) -> Array: ...
+
+    def values(self, x: Array) -> Array:
+        return (self.slopes(x, x) - self.data[1]) / 2
+
+    def slopes(self, x: Array, move: Array) -> Array:
+        return self.data[0] * self._inner(x[:, self.rows], move[:, self.rows])
+
+    def bends(self, move: Array) -> Array:
+        return self.slopes(move, move) / 2
+
+
+class Circle(_Round):
+    """One constraint for each sample."""
+
+    def _inner(self, first: Array, second: Array) -> Array:
+        product: Array = (first * second).sum(1, keepdims=True)
+        return product
+
+    def pull(self, total: Array, x: Array, multipliers: Array) -> None:
+        total[:, self.rows] += self.data[0] * multipliers * x[:, self.rows]
+
+    def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
+        normal, rows = self.data[0] * x[:, self.rows], np.arange(x.shape[1])[self.rows]
+        hessian.bands[0][:, self.rows] += self.data[0] * multipliers + stiffness * normal**2
+        for i, j in zip(*np.nonzero(rows[:, None] < rows), strict=True):
+            hessian.bands[rows[j] - rows[i]][:, rows[i]] += stiffness[:, 0] * normal[:, i] * normal[:, j]
+
+
+class Sphere(_Round):
+    """One constraint on the whole pulse."""
+
+    def _inner(self, first: Array, second: Array) -> Array:
+        product: Array = (self.weights * first * second).sum((1, 2), keepdims=True)
+        return product
+
+    def pull(self, total: Array, x: Array, multipliers: Array) -> None:
+        total[:, self.rows] += self.data[0] * multipliers * self.weights * x[:, self.rows]
+
+    def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
+        scale = self.data[0] * self.weights
+        hessian.bands[0][:, self.rows] += multipliers * scale
+        hessian.add_squares(self.rows, (np.sqrt(stiffness) * scale * x[:, self.rows])[None], 1)
+
+
+class Equality(Piece):
+    pass
+
+
+class Pin(Bound, Equality):
+    """Samples with a fixed value. The sign is 1 for these and 0 for the others."""
+
+
+class Mean(Equality):
+    """data = (each row's mean,)."""
+
+    @property
+    def _normal(self) -> Array:
+        normal: Array = self.weights / np.sqrt(self.weights.sum())
+        return normal
+
+    def values(self, x: Array) -> Array:
+        surplus: Array = (x[:, self.rows] - self.data[0]) @ self._normal[:, None]
+        return surplus
+
+    def slopes(self, x: Array, move: Array) -> Array:
+        projected: Array = move[:, self.rows] @ self._normal[:, None]
+        return projected
+
+    def pull(self, total: Array, x: Array, multipliers: Array) -> None:
+        total[:, self.rows] += multipliers * self._normal
+
+    def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
+        each_row = np.eye(multipliers.shape[1])[:, None, :, None]
+        hessian.add_squares(self.rows, each_row * np.sqrt(stiffness) * self._normal, 1)
+
+
+class Span(Equality):
+    """c is the part outside a span, with data = (its orthonormal basis, (members, vectors, samples),)."""
+
+    def _outside(self, picked: Array) -> Array:
+        (basis,) = self.data
+        for _ in range(2):  # the first pass leaves rounding inside the span
+            picked = picked - ((self.weights * picked) @ basis.mT) @ basis
+        return picked
+
+    def values(self, x: Array) -> Array:
+        return self._outside(x[:, self.rows])
+
+    def slopes(self, x: Array, move: Array) -> Array:
+        return self.values(move)
+
+    def pull(self, total: Array, x: Array, multipliers: Array) -> None:
+        total[:, self.rows] += self.weights * self._outside(multipliers)
+
+    def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
+        hessian.bands[0][:, self.rows] += stiffness * self.weights
+        columns = (np.sqrt(stiffness) * self.weights * self.data[0]).swapaxes(0, 1)[:, :, None]
+        check_memory(40.0 * len(x[0]) * multipliers.shape[1] * columns.size, "combining Bandwidth with other sets")
+        each_row = np.eye(multipliers.shape[1])[:, None, None, :, None] * columns
+        hessian.add_squares(self.rows, each_row.reshape(-1, *multipliers.shape), -1)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What a set needs to write its pieces. `size`, (members, 1, 1), is the unit of x."""
+
+    grid: Grid
+    rows: int
+    size: Array
+    rounding: float
+
+    @property
+    def weights(self) -> Array:
+        weights: Array = (self.grid.weights / self.grid.step).numpy()
+        return weights
+
+    def scaled(self, limit: Tensor) -> Array:
+        """A limit in the unit of x."""
+        scaled: Array = (limit.detach().cpu().numpy() / self.size).clip(-FAR, FAR)
+        return scaled
+
+    def piece(self, kind: type[Piece], rows: tuple[int, ...] | None, *data: Any) -> Piece:
+        arrays = tuple(each * np.ones_like(self.size) for each in data)
+        return kind(slice(None) if rows is None else list(rows), self.weights, arrays)

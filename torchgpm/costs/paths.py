@@ -1,0 +1,108 @@
+"""Running costs on the states, by the trapezoid rule on the grid's nodes."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import widen_batch
+from torchgpm._inputs import ArrayLike, as_indices
+from torchgpm._matrices import as_density, check_levels, squared_norm
+from torchgpm.costs.base import Cost, Objective, Trajectory, as_weight
+from torchgpm.grid import Grid, node_grid, weights_on
+from torchgpm.systems import System
+
+
+class _WeightedPathCost(Cost):
+    """`weight` is a number, or (*batch, nodes), or has one value per interval."""
+
+    needs_path = True
+
+    def __init__(self, weight: ArrayLike, name: str | None) -> None:
+        self._weight = as_weight("weight", weight, 1)
+        self._rename(name)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        (length,) = self._weight.core_shape
+        if length not in (1, grid.intervals, grid.intervals + 1):
+            raise ValueError(
+                f"weight must have one value, or one for each of the {grid.intervals + 1} nodes, but has {length}"
+            )
+        if 1 < length == grid.intervals:
+            self._weight = self._weight.map(_to_nodes, 1)
+
+    @abstractmethod
+    def _integrand(self, objective: Objective, path: Tensor) -> Tensor: ...
+
+    def __call__(self, trajectory: Trajectory) -> Tensor:
+        values = self._integrand(trajectory.objective, trajectory.path)
+        return (self._weight.like(values) * values) @ weights_on(
+            node_grid(trajectory.grid), values.device, values.dtype
+        )
+
+
+def _to_nodes(weight: Tensor) -> Tensor:
+    return (torch.cat([weight[..., :1], weight], -1) + torch.cat([weight, weight[..., -1:]], -1)) / 2
+
+
+class RunningObjective(_WeightedPathCost):
+    """∫ weight(t) F(state(t)) dt, where F is the problem's objective: reach the target early, and keep it.
+
+    With `weight` = P_ρ σ(t) it is the state term of the paper's Θ₁, Θ₂ and Θ₃.
+    """
+
+    name = "running_objective"
+
+    def __init__(self, weight: ArrayLike = 1.0, *, name: str | None = None) -> None:
+        super().__init__(weight, name)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        super()._fit(system, grid, objective)
+        self.nonnegative = objective.nonnegative
+
+    def _integrand(self, objective: Objective, path: Tensor) -> Tensor:
+        rank = objective._initial.rank + 1
+        return objective._value(widen_batch(path, objective.batch_shape, rank).movedim(-rank, 0)).movedim(0, -1)
+
+
+class PathDistance(_WeightedPathCost):
+    """∫ weight(t) ‖ρ(t) − reference(t)‖² dt. `reference` is one state, or (*batch, nodes, N, N)."""
+
+    name = "path_distance"
+
+    def __init__(self, reference: ArrayLike, weight: ArrayLike = 1.0, *, name: str | None = None) -> None:
+        super().__init__(weight, name)
+        self._reference = as_density("reference", reference).map(torch.clone, 3)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        super()._fit(system, grid, objective)
+        length, *_ = self._reference.core_shape
+        check_levels("reference", self._reference, system.levels)
+        if length not in (1, grid.intervals + 1):
+            raise ValueError(
+                f"reference must have a state for each of the {grid.intervals + 1} nodes, but has {length}"
+            )
+        if objective._initial.core_shape != (system.levels, system.levels if objective._is_open else 1):
+            raise ValueError(f"PathDistance follows one state, but {objective} propagates several")
+
+    def _integrand(self, objective: Objective, path: Tensor) -> Tensor:
+        return squared_norm(objective._density(path) - self._reference.like(path))
+
+
+class ForbiddenLevels(_WeightedPathCost):
+    """∫ weight(t) · (the population of `levels`) dt. For a gate, the population is the mean over its inputs."""
+
+    name = "forbidden_levels"
+
+    def __init__(self, levels: Sequence[int], weight: ArrayLike = 1.0, *, name: str | None = None) -> None:
+        super().__init__(weight, name)
+        self.levels = as_indices("levels", levels)
+
+    def _fit(self, system: System, grid: Grid, objective: Objective) -> None:
+        super()._fit(system, grid, objective)
+        if max(self.levels) >= system.levels:
+            raise ValueError(f"levels names level {max(self.levels)}, but the system has {system.levels} levels")
+
+    def _integrand(self, objective: Objective, path: Tensor) -> Tensor:
+        return objective._populations(path)[..., list(self.levels)].sum(-1)

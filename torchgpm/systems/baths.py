@@ -1,0 +1,133 @@
+"""Environments whose state is a control."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Batched, Operand
+from torchgpm._inputs import ArrayLike, as_count, as_list, as_tensor, require_callable
+from torchgpm._limits import MemberError
+from torchgpm._matrices import as_hermitian, as_operator
+
+Function = Callable[..., Tensor]
+
+
+@dataclass
+class Term:
+    """−i [hamiltonian, ρ] + Σ weight · D[jump] ρ."""
+
+    hamiltonian: Tensor | None = None
+    jumps: list[tuple[Tensor, Tensor | float]] = field(default_factory=list)
+
+
+class Environment(Batched, ABC):
+    """The base of `Bath` and `GeneralBath`."""
+
+    rows = 1
+
+    @abstractmethod
+    def _operators(self) -> dict[str, Operand]:
+        """The matrices by name, for checks of their size."""
+
+    @abstractmethod
+    def _terms(self, like: Tensor) -> list[Term]:
+        """The uncontrolled term, and then one for each amplitude."""
+
+    @abstractmethod
+    def _amplitudes(self, name: str, controls: Tensor) -> Tensor:
+        """Map this bath's rows, (members, rows, …), to (members, amplitudes, …)."""
+
+
+class Bath(Environment):
+    """An incoherent control n ≥ 0. It adds rate · ((n + 1) D[A] + n D[A†]) ρ, and n · shift to the Hamiltonian.
+
+    Args:
+        operator: A, (*batch, N, N).
+        rate: not negative, (*batch,). The paper's εΩ is `rate / 2`.
+        shift: Hermitian, (*batch, N, N).
+    """
+
+    def __init__(self, operator: ArrayLike, rate: ArrayLike, shift: ArrayLike | None = None) -> None:
+        if any(callable(value) and not hasattr(value, "shape") for value in (rate, shift)):
+            raise TypeError("rate and shift must be numbers and a matrix. For functions of n, use a GeneralBath")
+        rates = as_tensor("rate", rate, real=True)
+        if (rates < 0).any():
+            raise ValueError(f"rate must not be negative, but is {rates.min():.3g}")
+        self._operator, self._rate = as_operator("the bath's operator", operator), Operand(rates, 0)
+        self._shift = None if shift is None else as_hermitian("shift", shift)
+
+    def _operators(self) -> dict[str, Operand]:
+        return {"operator": self._operator} | ({} if self._shift is None else {"shift": self._shift})
+
+    def _terms(self, like: Tensor) -> list[Term]:
+        operator, rate = self._operator.like(like), self._rate.like(like)
+        shift = None if self._shift is None else self._shift.like(like)
+        return [Term(None, [(operator, rate)]), Term(shift, [(operator, rate), (operator.mH, rate)])]
+
+    def _amplitudes(self, name: str, controls: Tensor) -> Tensor:
+        return controls
+
+
+class GeneralBath(Environment):
+    """Incoherent controls n ≥ 0 that add Σ γ(n) D[L] ρ, and Σ h(n) H to the Hamiltonian.
+
+    Each γ and h is a differentiable torch function. It gets one tensor for each row, and works entry by entry.
+
+    Args:
+        jumps: pairs (L, γ).
+        shifts: pairs (H, h).
+        rows: the number of incoherent controls.
+    """
+
+    def __init__(
+        self,
+        jumps: Sequence[tuple[ArrayLike, Function]] = (),
+        shifts: Sequence[tuple[ArrayLike, Function]] = (),
+        *,
+        rows: int = 1,
+    ) -> None:
+        self.rows = as_count("rows", rows)
+        jump_pairs, shift_pairs = _as_pairs("jumps", jumps), _as_pairs("shifts", shifts)
+        self._jumps = tuple(as_operator(name, matrix) for name, (matrix, _) in jump_pairs.items())
+        self._shifts = tuple(as_hermitian(name, matrix) for name, (matrix, _) in shift_pairs.items())
+        self._functions = {name: function for name, (_, function) in (jump_pairs | shift_pairs).items()}
+        if not self._functions:
+            raise ValueError("jumps and shifts are both empty, so the bath does nothing")
+
+    def _operators(self) -> dict[str, Operand]:
+        return dict(zip(self._functions, self._jumps + self._shifts, strict=True))
+
+    def _terms(self, like: Tensor) -> list[Term]:
+        dissipators = [Term(None, [(jump.like(like), 1.0)]) for jump in self._jumps]
+        return [Term(), *dissipators, *(Term(shift.like(like)) for shift in self._shifts)]
+
+    def _amplitudes(self, name: str, controls: Tensor) -> Tensor:
+        rows, amplitudes = controls.unbind(1), []
+        for part, function in self._functions.items():
+            value = function(*rows)
+            if not isinstance(value, Tensor) or value.is_complex() or value.shape not in (rows[0].shape, ()):
+                raise TypeError(f"the function of {name}.{part} must return a real torch tensor of the shape of n")
+            amplitudes.append(value.to(controls).expand_as(rows[0]))
+        stacked = torch.stack(amplitudes, 1)
+        refuse_negative(f"each rate of {name}", stacked[:, : len(self._jumps)])
+        return stacked
+
+
+def _as_pairs(name: str, value: object) -> dict[str, tuple[ArrayLike, Function]]:
+    pairs = {}
+    for i, pair in enumerate(as_list(name, value)):
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise TypeError(f"{name}[{i}] must be a pair (matrix, function), but is a {type(pair).__name__}")
+        pairs[f"{name}[{i}]"] = (pair[0], require_callable(f"{name}[{i}][1]", pair[1]))
+    return pairs
+
+
+def refuse_negative(name: str, values: Tensor, hint: str = "") -> None:
+    """`values` is (members, …)."""
+    negative = values.detach() < 0
+    if negative.any():
+        lowest = values.detach()[negative].min()
+        raise MemberError(f"{name} must not be negative, but reaches {lowest:.3g}{hint}", negative.flatten(1).any(1))

@@ -1,0 +1,120 @@
+"""The Lindblad equation."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Operand, Shape, flatten
+from torchgpm._inputs import ArrayLike, as_list
+from torchgpm._limits import check_memory
+from torchgpm._matrices import as_density, as_operator, check_levels, from_real, to_real
+from torchgpm.systems.base import Carrier, Drive, System
+from torchgpm.systems.baths import Bath, Environment, GeneralBath, Term, refuse_negative
+from torchgpm.systems.generator import Generator, MatrixGenerator
+from torchgpm.systems.lindblad import LindbladGenerator
+
+# Up to here a real N² × N² matrix for each term is faster than N × N products.
+MAX_SUPEROPERATOR_LEVELS = 12
+
+
+class OpenSystem(System):
+    """dρ/dt = −i [H, ρ] + Σ D[L] ρ + the baths' terms, with D[L] ρ = L ρ L† − ½ {L†L, ρ}.
+
+    Args:
+        drift, drives: as for `ClosedSystem`.
+        jumps: each L, (*batch, N, N), with the square root of its rate included, like QuTiP's `c_ops`.
+        baths: each `Bath` or `GeneralBath`. Their rows of the controls follow those of the drives.
+    """
+
+    def __init__(
+        self,
+        drift: ArrayLike,
+        drives: Sequence[Drive | ArrayLike],
+        jumps: Sequence[ArrayLike] = (),
+        baths: Sequence[Bath | GeneralBath] = (),
+    ) -> None:
+        super().__init__(drift, drives)
+        self._jumps = tuple(as_operator(f"jumps[{i}]", jump) for i, jump in enumerate(as_list("jumps", jumps)))
+        self.baths: tuple[Environment, ...] = tuple(as_list("baths", baths))
+        for i, jump in enumerate(self._jumps):
+            check_levels(f"jumps[{i}]", jump, self.levels, "drift")
+        for i, bath in enumerate(self.baths):
+            if not isinstance(bath, Environment):
+                raise TypeError(f"baths[{i}] must be a Bath or a GeneralBath, but is a {type(bath).__name__}")
+            for name, operator in bath._operators().items():
+                check_levels(f"baths[{i}].{name}", operator, self.levels, "drift")
+        self._finish()
+
+    @property
+    def rows(self) -> int:
+        return len(self.drives) + sum(bath.rows for bath in self.baths)
+
+    @property
+    def _carriers(self) -> list[Carrier | None]:
+        extra = sum(len(bath._functions) if isinstance(bath, GeneralBath) else 1 for bath in self.baths)
+        return [*super()._carriers, *[None] * extra]
+
+    @property
+    def _is_linear(self) -> bool:
+        return not any(isinstance(bath, GeneralBath) for bath in self.baths)
+
+    @property
+    def _error_growth(self) -> float:
+        # A channel contracts the trace norm, which is at most √N times the Frobenius norm.
+        return float(self.levels**0.5)
+
+    def _check_values(self, controls: Tensor) -> None:
+        if self.baths:
+            hint = ". An optimizer keeps n ≥ 0 if it is given constraint=problem.constraint"
+            refuse_negative("the incoherent control n in controls", controls[:, len(self.drives) :], hint)
+
+    def _amplitudes(self, controls: Tensor) -> Tensor:
+        if self._is_linear:
+            return controls
+        coherent, *rest = controls.split([len(self.drives), *(bath.rows for bath in self.baths)], 1)
+        return torch.cat(
+            [coherent, *(bath._amplitudes(f"baths[{i}]", rest[i]) for i, bath in enumerate(self.baths))], 1
+        )
+
+    def _terms(self, like: Tensor) -> list[Term]:
+        """The uncontrolled term, and then one for each amplitude."""
+        terms = [Term(self._drift.like(like), [(jump.like(like), 1.0) for jump in self._jumps])]
+        terms += [Term(drive._operator.like(like)) for drive in self.drives]
+        for bath in self.baths:
+            fixed, *controlled = bath._terms(like)
+            terms[0].jumps += fixed.jumps
+            terms += controlled
+        return terms
+
+    def _build_generator(self, shape: Shape, like: Tensor) -> Generator:
+        terms = self._terms(like)
+        zero = flatten(torch.zeros_like(self._drift.like(like)), shape, 2)
+        effective: list[Tensor] = []
+        jumps: list[Tensor] = []
+        weights = like.new_zeros(len(zero), len(terms), sum(len(term.jumps) for term in terms))
+        for j, term in enumerate(terms):
+            matrix = zero if term.hamiltonian is None else -1j * flatten(term.hamiltonian, shape, 2)
+            for operator, weight in term.jumps:
+                weight = flatten(weight, shape, 0) if isinstance(weight, Tensor) else like.new_full((1,), weight)
+                jump = flatten(operator, shape, 2)
+                matrix = matrix - weight[:, None, None] / 2 * (jump.mH @ jump)
+                weights[:, j, len(jumps)] = weight
+                jumps.append(jump)
+            effective.append(matrix)
+        generator = LindbladGenerator((torch.stack(effective, 1), torch.stack([zero, *jumps], 1)[:, 1:], weights))
+        if self.levels > MAX_SUPEROPERATOR_LEVELS:
+            return generator
+        check_memory(80.0 * len(zero) * len(terms) * self.levels**4, f"the equations of {len(zero):,} systems")
+        return MatrixGenerator(generator.matrices())
+
+    def _as_initial(self, name: str, value: ArrayLike) -> Operand:
+        density = as_density(name, value)
+        check_levels(name, density, self.levels)
+        return density
+
+    def _encode(self, states: Tensor, rank: int) -> Tensor:
+        return to_real(states) if rank == 3 else to_real(states).unsqueeze(-2)
+
+    def _decode(self, rows: Tensor, rank: int) -> Tensor:
+        return from_real(rows if rank == 3 else rows.squeeze(-2))

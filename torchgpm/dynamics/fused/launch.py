@@ -1,0 +1,69 @@
+"""Compiling the sweeps, and running them on torch's number of threads."""
+
+import functools
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+from numba.core import event
+
+from torchgpm.dynamics.fused import sweeps
+
+_PARALLEL_FLOPS = 2e6  # below this, waking the threads costs more than they save
+_lock = threading.Lock()  # Numba's simplest thread pool takes one caller at a time
+
+
+def _compiled(function: Callable[..., None], **options: Any) -> Any:
+    """Numba's cache lies beside the source or, if that is read-only, in the user's cache folder."""
+    try:
+        return numba.njit(cache=True, nogil=True, **options)(function)
+    except RuntimeError:  # neither is writable
+        return numba.njit(nogil=True, **options)(function)
+
+
+_work = _compiled(sweeps.work, error_model="numpy")
+
+
+@functools.partial(_compiled, parallel=True)
+def _spread(threads: int, *arguments: Any) -> None:
+    a, b, c, d, e, f, g, h, i, j, k, m, n = arguments  # a parallel loop cannot take them as a tuple
+    for thread in numba.prange(threads):
+        _work(numba.int64(thread), threads, a, b, c, d, e, f, g, h, i, j, k, m, n)
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not _Announcer.said:
+            _Announcer.said = True
+            print("torchgpm: compiling the fused engine, once; later runs start from the cache", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def launch(units: int, flops: float, *arguments: Any) -> None:
+    threads = min(units, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS) if flops > _PARALLEL_FLOPS else 1
+    if not (_work if threads == 1 else _spread).overloads:
+        with event.install_listener("numba:compile", _Announcer()):
+            return _run(threads, arguments)
+    return _run(threads, arguments)
+
+
+def _run(threads: int, arguments: tuple[Any, ...]) -> None:
+    if threads == 1:
+        _work(0, 1, *arguments)
+        return
+    with _lock:
+        ours, theirs = torch.get_num_threads(), numba.get_num_threads()
+        numba.set_num_threads(threads)
+        try:
+            _spread(threads, *arguments)
+        finally:
+            numba.set_num_threads(theirs)
+            if torch.get_num_threads() != ours:  # starting Numba's pool resets OpenMP's count, which torch shares
+                torch.set_num_threads(ours)

@@ -1,0 +1,75 @@
+"""The generator's matrices in the real, sparse form that the kernels read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchgpm._limits import check_memory
+from torchgpm.systems.generator import Generator
+
+
+@dataclass(frozen=True)
+class Packed:
+    """`structure` holds rows, entries, and then the four index arrays of `kernels.Layout`.
+
+    `values` is (members or 1, 2, groups, 4), for each term and for its transpose.
+    """
+
+    rows: int
+    size: int
+    matrix_size: int
+    structure: NDArray[np.int64]
+    values: NDArray[np.float64]
+    norms: NDArray[np.float64]
+
+
+def packed(generator: Generator) -> Packed:
+    if "fused" not in generator.prepared:
+        generator.prepared["fused"] = _pack(generator)
+    result: Packed = generator.prepared["fused"]
+    return result
+
+
+def _real_padded(matrices: NDArray[Any]) -> NDArray[np.float64]:
+    """A complex number becomes [[a, −b], [b, a]], which acts on complex states as they lie in memory."""
+    size = matrices.shape[-1] * (1 + np.iscomplexobj(matrices))
+    padded = 4 if size <= 4 else -(-size // 8) * 8
+    check_memory(40.0 * matrices[..., 0, 0].size * padded**2, "packing the operators")
+    real = np.zeros((*matrices.shape[:2], padded, padded))
+    if np.iscomplexobj(matrices):
+        real[..., :size:2, :size:2] = real[..., 1:size:2, 1:size:2] = matrices.real
+        real[..., 1:size:2, :size:2], real[..., :size:2, 1:size:2] = matrices.imag, -matrices.imag
+    else:
+        real[..., :size, :size] = matrices
+    return real
+
+
+def _pack(generator: Generator) -> Packed:
+    real = _real_padded(generator.tensors[0].detach().resolve_conj().numpy())
+    members, terms, size, _ = real.shape
+    rows = min(size, 8)
+    # (members, transposed or not, terms, bands, columns, rows)
+    bands = np.stack([real, real.mT], 1).reshape(members, 2, terms, -1, rows, size).swapaxes(-1, -2)
+    used = bands.any((0, 1, 2, 5))
+    # The kernels take the entries of a band four at a time, so a few empty ones fill up.
+    used |= np.cumsum(~used, 1) <= -used.sum(1, keepdims=True) % 4
+    groups = bands[:, :, :, used].reshape(members, 2, terms, -1, 4)
+    present = groups.any((0, 1, 4))
+    structure = [
+        [rows, used.sum(), 0],
+        np.cumsum(used.sum(1)),
+        np.nonzero(used)[1],
+        [0],
+        np.cumsum(present.sum(1)),
+        4 * np.nonzero(present)[1],
+    ]
+    return Packed(
+        rows,
+        size,
+        rows * int(used.sum()),
+        np.concatenate(structure).astype(np.int64),
+        np.ascontiguousarray(groups[:, :, present]),
+        np.ascontiguousarray(generator.norms.numpy(), np.float64),
+    )

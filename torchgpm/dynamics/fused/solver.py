@@ -1,0 +1,93 @@
+"""The fused engine's solver, and the choice between it and BLAS."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchgpm._limits import check_memory
+from torchgpm.dynamics.fused.launch import launch
+from torchgpm.dynamics.fused.packing import packed
+from torchgpm.dynamics.fused.sweeps import scratch_size
+from torchgpm.dynamics.solver import Solver
+from torchgpm.dynamics.taylor import TaylorSolver, taylor_reach
+from torchgpm.systems.generator import Generator, MatrixGenerator
+
+_NO_GRADIENTS = np.empty((0, 0, 0, 0, 0))
+_LONGEST_SEGMENT = 32
+_CACHED_NUMBERS = 2**17  # a matrix beyond this has left the fast caches, and BLAS blocks it better
+
+
+def choose(generator: Generator, initial: Tensor, constant: bool) -> type[Solver]:
+    if not initial.is_cpu:
+        raise ValueError(
+            f"engine='fused' runs on the CPU, but the controls are on {initial.device}. "
+            "Use engine='torchdiffeq' there, or pass controls.cpu()"
+        )
+    if not isinstance(generator, MatrixGenerator) or (generator.tensors[0].requires_grad and torch.is_grad_enabled()):
+        return TaylorSolver
+    return TaylorSolver if packed(generator).matrix_size > _CACHED_NUMBERS and initial.shape[-2] > 4 else FusedSolver
+
+
+def _numbers(tensor: Tensor) -> NDArray[np.float64]:
+    """Contiguous float64, with complex numbers as pairs."""
+    array = tensor.resolve_conj().resolve_neg().numpy()
+    return np.ascontiguousarray(array, np.complex128 if tensor.is_complex() else np.float64).view(np.float64)
+
+
+def _like(array: NDArray[Any], dtype: torch.dtype) -> Tensor:
+    tensor = torch.from_numpy(array.view(np.complex128) if dtype.is_complex else array)
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+class FusedSolver(Solver):
+    """Each member takes its own order on each step. The work is in float64 whatever the controls' precision."""
+
+    def reach(self, action: float, varying: bool) -> float:
+        return taylor_reach(varying)
+
+    def forward(self, coefficients: Tensor, initial: Tensor) -> Tensor:
+        self.operators = operators = packed(self.generator)
+        start = _numbers(initial[:1] if initial.stride(0) == 0 else initial)
+        (members, _, steps, _), (_, count, size) = coefficients.shape, start.shape
+        columns = min(count, 2) if count <= 2 or operators.rows == 4 else 4
+        self.segment = min(_LONGEST_SEGMENT, math.isqrt(steps))
+        self.kept = self.nodes.numpy() if self.path else np.array([steps])
+        shape = (members, -(-count // columns), -(-steps // self.segment), columns, operators.size)
+        check_memory(8.0 * (math.prod(shape) + shape[1] * coefficients.numel()), f"solving for {members:,} members")
+        self.checkpoints, states = np.empty(shape), np.empty((members, len(self.kept), count, size))
+        self._launch(coefficients, start, states, _NO_GRADIENTS)
+        return _like(states if self.path else states[:, 0], initial.dtype)
+
+    def backward(self, coefficients: Tensor, sources: Tensor, operators: bool) -> tuple[Tensor, ...]:
+        jumps = _numbers(sources) if self.path else _numbers(sources)[:, None]
+        costates, gradients = np.empty_like(jumps[:, 0]), np.empty((self.checkpoints.shape[1], *coefficients.shape))
+        self._launch(coefficients, costates, jumps, gradients)
+        summed = gradients[0] if len(gradients) == 1 else gradients.sum(0)
+        return _like(summed, coefficients.dtype), _like(costates, sources.dtype)
+
+    def _launch(
+        self, coefficients: Tensor, initial: NDArray[Any], states: NDArray[Any], gradients: NDArray[Any]
+    ) -> None:
+        operators, (members, groups, _, columns, size) = self.operators, self.checkpoints.shape
+        _, controlled, steps, powers = coefficients.shape
+        launch(
+            members * groups,
+            20.0 * members * groups * steps * powers * columns * operators.matrix_size,
+            operators.structure,
+            operators.values,
+            operators.norms,
+            _numbers(coefficients),
+            self.durations.numpy(),
+            self.kept,
+            initial,
+            states,
+            self.checkpoints,
+            gradients,
+            self.segment,
+            self.error / max(steps, 100),
+            scratch_size(columns * size, operators.matrix_size, powers, controlled + 1, self.segment),
+        )

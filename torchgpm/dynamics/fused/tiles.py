@@ -1,0 +1,145 @@
+"""A tile of numbers that lives in vector registers, for Numba, whose own vectorizer would keep it in memory.
+
+A tile has one vector for each column. `like` is a tuple whose length gives the vector's length at compile time, and
+LLVM fits that to the registers of the CPU. Pointers are to float64, and indices count numbers.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+_DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
+
+
+class _Tile(types.Type):
+    def __init__(self, rows: int, columns: int) -> None:
+        self.rows, self.columns = rows, columns
+        super().__init__(f"Tile({rows}, {columns})")
+
+
+@register_model(_Tile)
+class _TileModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, tile: _Tile) -> None:
+        super().__init__(manager, tile, ir.ArrayType(ir.VectorType(_DOUBLE, tile.rows), tile.columns))
+
+
+def _vector_at(builder: Any, pointer: Any, index: Any, rows: int) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), ir.VectorType(_DOUBLE, rows).as_pointer())
+
+
+def _splat(builder: Any, number: Any, rows: int) -> Any:
+    first = builder.insert_element(ir.VectorType(_DOUBLE, rows)(None), number, _LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, rows)([0] * rows))
+
+
+def _fma(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    kind = ir.FunctionType(total.type, [total.type] * 3)
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{total.type.count}f64")
+    return builder.call(function, [left, right, total])
+
+
+def _columns(builder: Any, index: Any, stride: Any, count: int) -> list[Any]:
+    return [builder.add(index, builder.mul(stride, stride.type(column))) for column in range(count)]
+
+
+@intrinsic
+def address(typing: Any, array: Any, index: Any) -> Any:
+    """A pointer into a contiguous array, or further on from another pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = arguments[0]
+        if isinstance(array, types.Array):
+            start = context.make_array(array)(context, builder, start).data
+        return builder.gep(start, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.int64), generate
+
+
+@intrinsic
+def zeros(typing: Any, rows_like: Any, columns_like: Any) -> Any:
+    tile = _Tile(len(rows_like), len(columns_like))
+    return tile(rows_like, columns_like), lambda context, builder, signature, arguments: context.get_constant_null(tile)
+
+
+@intrinsic
+def load(typing: Any, like: Any, pointer: Any, index: Any, stride: Any) -> Any:
+    """A tile like `like`, whose column c starts at index + c · stride."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts = _columns(builder, arguments[2], arguments[3], like.columns)
+        vectors = [builder.load(_vector_at(builder, arguments[1], start, like.rows), align=8) for start in starts]
+        return cgutils.pack_array(builder, vectors)
+
+    return like(like, pointer, types.int64, types.int64), generate
+
+
+@intrinsic
+def store(typing: Any, tile: Any, factor: Any, pointer: Any, index: Any, stride: Any) -> Any:
+    """Write factor · tile where `load` would read it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        scale = _splat(builder, arguments[1], tile.rows)
+        for column, start in enumerate(_columns(builder, arguments[3], arguments[4], tile.columns)):
+            scaled = builder.fmul(builder.extract_value(arguments[0], column), scale)
+            builder.store(scaled, _vector_at(builder, arguments[2], start, tile.rows), align=8)
+
+    return types.void(tile, types.float64, pointer, types.int64, types.int64), generate
+
+
+@intrinsic
+def gather(typing: Any, like: Any, pointer: Any, index: Any, stride: Any) -> Any:
+    """A tuple of the numbers at index + c · stride, one for each column of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts = _columns(builder, arguments[2], arguments[3], like.columns)
+        return cgutils.pack_array(builder, [builder.load(builder.gep(arguments[1], [start])) for start in starts])
+
+    return types.UniTuple(types.float64, like.columns)(like, pointer, types.int64, types.int64), generate
+
+
+@intrinsic
+def add_outer(typing: Any, tile: Any, pointer: Any, index: Any, factors: Any) -> Any:
+    """tile + v fᵀ, for the vector v at `index` and the tuple f."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = builder.load(_vector_at(builder, arguments[1], arguments[2], tile.rows), align=8)
+        totals, numbers = (cgutils.unpack_tuple(builder, arguments[i], tile.columns) for i in (0, 3))
+        pairs = zip(totals, numbers, strict=True)
+        return cgutils.pack_array(builder, [_fma(builder, vector, _splat(builder, f, tile.rows), t) for t, f in pairs])
+
+    return tile(tile, pointer, types.int64, factors), generate
+
+
+@intrinsic
+def add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    """total + left · right, entry by entry."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        columns = zip(*(cgutils.unpack_tuple(builder, tile, total.columns) for tile in arguments), strict=True)
+        return cgutils.pack_array(builder, [_fma(builder, a, b, t) for t, a, b in columns])
+
+    return total(total, left, right), generate
+
+
+@intrinsic
+def sum_of(typing: Any, tile: Any) -> Any:
+    """The sum of a tile with one column of four numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c, d = (builder.extract_element(builder.extract_value(arguments[0], 0), _LANE(i)) for i in range(4))
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+    return types.float64(tile), generate
+
+
+@intrinsic
+def compact(typing: Any) -> Any:
+    """Keep LLVM from unrolling the calling function's loops. They are short, so that only costs time, twice over."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.function.attributes.add("optsize")
+
+    return types.void(), generate

@@ -3,13 +3,14 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchgpm._batch import Batched, Operand
 from torchgpm._inputs import ArrayLike, as_tensor, require
-from torchgpm._matrices import projector, squared_norm
+from torchgpm._matrices import projector
 from torchgpm.grid import Grid
 from torchgpm.systems import System
 
@@ -93,8 +94,39 @@ def overlap_infidelity(target: Tensor, states: Tensor) -> Tensor:
     Dividing by the norm leaves nothing to gain from an integration error that inflates it. Computing the part
     orthogonal to the target keeps small values accurate, and never negative.
     """
-    overlap = (target.conj() * states).sum((-2, -1), keepdim=True)
-    return squared_norm(states - overlap * target) / squared_norm(states)
+    infidelity: Tensor = _OverlapInfidelity.apply(target, states)  # type: ignore[no-untyped-call]
+    return infidelity
+
+
+class _OverlapInfidelity(torch.autograd.Function):
+    """A small system's whole solve takes less time than autograd would here, or even torch's calls on a CPU."""
+
+    @staticmethod
+    def forward(ctx: Any, target: Tensor, states: Tensor) -> Tensor:
+        goal, state = _array(target), _array(states)
+        overlap = _inner(goal, state)
+        rest, size = state - overlap * goal, _inner(state, state).real
+        infidelity = _inner(rest, rest).real / size
+        ctx.slopes = (
+            -2 / size * overlap.conj() * rest if ctx.needs_input_grad[0] else None,
+            2 / size * (rest - infidelity * state),
+        )
+        return torch.as_tensor(infidelity[..., 0, 0], device=states.device)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("an infidelity has first derivatives only, so create_graph=True is not supported")
+        factor, device = _array(gradients[0])[..., None, None], gradients[0].device
+        return tuple(None if slope is None else torch.as_tensor(factor * slope, device=device) for slope in ctx.slopes)
+
+
+def _array(tensor: Tensor) -> Any:
+    return tensor.numpy(force=True) if tensor.is_cpu else tensor
+
+
+def _inner(first: Any, second: Any) -> Any:
+    return (first.conj() * second).sum((-2, -1), keepdims=True)
 
 
 def as_weight(name: str, value: ArrayLike, rank: int) -> Operand:

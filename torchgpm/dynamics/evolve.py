@@ -35,6 +35,7 @@ def evolve(
         controls: real, (*batch, rows, samples). Its device and precision are those of the work.
         initial: K kets as columns, (*batch, N, K), or for an open system a density matrix. A plain (N,) vector is
             one ket.
+        engine: `"torchdiffeq"` runs on any device. `"fused"` is compiled, far faster, and for the CPU.
         tolerance: bounds the error of each member's final state, in the 2-norm of each ket or the Frobenius norm
             of the density matrix.
     """
@@ -78,12 +79,16 @@ class Simulator:
             rows = initial.shape[-2:].numel() * (self.grid.intervals if path else 1)
             check_memory(16.0 * torch.Size(shape).numel() * (rows + controls.shape[-2:].numel()), f"a batch of {shape}")
         controls, initial = flatten(controls, shape, 2), flatten(initial, shape, 2)
-        system._check_values(controls)
         tolerance = self.tolerance if controls.dtype == torch.float64 else max(self.tolerance, FLOAT32_TOLERANCE)
         error = min(tolerance, 1e-2) / system._error_growth
+        if self.engine == "fused" and not controls.is_cpu:
+            raise ValueError(
+                f"engine='fused' runs on the CPU, but the controls are on {controls.device}. "
+                "Use engine='torchdiffeq' there, or pass controls.cpu()"
+            )
+        system._check_values(controls)
         generator = system._generator(shape, controls)
         constant = self.grid.interpolation == "constant" and not any(system._carriers)
         # The solver and the polynomials share the error, with a margin for rounding.
         solver = load_engine(self.engine)(generator, initial, constant)(generator, error / 2, path)
-        states = solver.solve(plan(system, generator, self.grid, controls, error / 8, solver.reach), initial)
-        return states if len(shape) == 1 else states.view(*shape, *states.shape[1:])
+        return solver.solve(plan(system, generator, self.grid, controls, error / 8, solver.reach), initial, shape)

@@ -28,7 +28,10 @@ Reach = Callable[[float, bool], float]
 
 @dataclass(frozen=True)
 class Schedule:
-    """aⱼ = Σₘ coefficients[member, j, step, m] sᵐ, with s running from 0 to 1 over a step."""
+    """aⱼ = Σₘ coefficients[member, j, step, m] sᵐ, with s running from 0 to 1 over a step.
+
+    Constant coefficients may lack the last dimension.
+    """
 
     coefficients: Tensor
     durations: Tensor
@@ -53,7 +56,7 @@ def plan(system: System, generator: Generator, grid: Grid, controls: Tensor, err
         action = (drift + drives * max(highest.item(), -lowest.item())) * grid.duration
         if action <= MAX_ACTION and action / grid.intervals <= reach(action, not constant):
             if constant:
-                return Schedule(amplitudes.unsqueeze(-1), durations, nodes)
+                return Schedule(amplitudes, durations, nodes)
             return Schedule(torch.stack([amplitudes[..., :-1], amplitudes.diff()], -1), durations, nodes)
 
     count = 2 - constant if exact else _POINTS

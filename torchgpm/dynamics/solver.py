@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgpm._batch import Shape
 from torchgpm.dynamics.schedule import Schedule
 from torchgpm.systems.generator import Generator
 
@@ -27,9 +28,9 @@ class Solver(ABC):
     def reach(self, action: float, varying: bool) -> float:
         """The largest ‖generator‖ · duration of a step, given their sum and whether the generator varies in a step."""
 
-    def solve(self, schedule: Schedule, initial: Tensor) -> Tensor:
-        """`forward` with a gradient."""
-        self.durations, self.nodes = schedule.durations, schedule.nodes
+    def solve(self, schedule: Schedule, initial: Tensor, shape: Shape) -> Tensor:
+        """`forward` with a gradient, and with the batch `shape` restored."""
+        self.durations, self.nodes, self.shape = schedule.durations, schedule.nodes, shape
         states: Tensor = Evolution.apply(self, schedule.coefficients, initial, *self.generator.tensors)  # type: ignore[no-untyped-call]
         return states
 
@@ -52,7 +53,9 @@ class Evolution(torch.autograd.Function):
     def forward(ctx: Any, solver: Solver, coefficients: Tensor, initial: Tensor, *operators: Tensor) -> Tensor:
         ctx.solver = solver
         ctx.save_for_backward(coefficients)
-        return solver.forward(coefficients.detach(), initial.detach())
+        states = solver.forward(_with_powers(coefficients), initial.detach())
+        ctx.flat_shape = states.shape
+        return states.view(*solver.shape, *states.shape[1:]).detach()
 
     @staticmethod
     def backward(ctx: Any, *sources: Tensor) -> tuple[Tensor | None, ...]:
@@ -63,5 +66,11 @@ class Evolution(torch.autograd.Function):
             )
         (coefficients,) = ctx.saved_tensors
         operators = any(ctx.needs_input_grad[3:])
-        gradients = ctx.solver.backward(coefficients.detach(), sources[0].resolve_conj(), operators)
-        return (None, *gradients, *[None] * (len(ctx.needs_input_grad) - 1 - len(gradients)))
+        jumps = sources[0].resolve_conj().reshape(ctx.flat_shape)
+        first, *rest = ctx.solver.backward(_with_powers(coefficients), jumps, operators)
+        return (None, first.view_as(coefficients), *rest, *[None] * (len(ctx.needs_input_grad) - 2 - len(rest)))
+
+
+def _with_powers(coefficients: Tensor) -> Tensor:
+    """Reshaping here, not before, keeps it out of the graph, where it would cost more than a qubit's solve."""
+    return coefficients.detach() if coefficients.ndim == 4 else coefficients.detach().unsqueeze(-1)

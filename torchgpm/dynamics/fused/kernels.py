@@ -8,14 +8,13 @@ depends on the threads.
 from typing import Any, NamedTuple
 
 import numba
-import numpy as np
 
-from torchgpm.dynamics.fused.tiles import add_outer, add_product, address, compact, gather, load, store, sum_of, zeros
+from torchgpm.dynamics.fused.polynomials import LEAST_ORDER, MAX_ORDER
+from torchgpm.dynamics.fused.tiles import add_outer, address, compact, fold_products, gather, load, store, zeros
 
 Pointer = Any
-MAX_ORDER = 120
-_ONE, _TWO, _FOUR, _EIGHT = ((0,) * count for count in (1, 2, 4, 8))
-_RECIPROCALS = 1 / np.maximum(np.arange(MAX_ORDER + 2), 1)
+BLOCK = 16  # the terms of a matrix are stored in parts of this many numbers, without the empty parts
+_ONE, _TWO, _FOUR, _EIGHT, _SIXTEEN, _THIRTY_TWO = ((0,) * count for count in (1, 2, 4, 8, 16, 32))
 
 # Without reference counts these calls cost next to nothing. Only their callers are called from Python.
 _INNER: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -33,12 +32,12 @@ class Layout(NamedTuple):
     matrix_size: int
     band_starts: Pointer  # each band's first entry
     entry_columns: Pointer
-    term_starts: Pointer  # each term's first group of four numbers
-    positions: Pointer  # where each such group lies in a matrix
+    block_starts: Pointer  # each block's first part
+    part_terms: Pointer
 
 
 @inner
-def choose_order(layout: Layout, angles: Pointer, sizes: Pointer, allowed: float) -> int:
+def taylor_order(layout: Layout, angles: Pointer, sizes: Pointer, allowed: float) -> int:
     """The least n with Σₖ₌ₙ₊₁ ‖xₖ‖ ≤ allowed ‖x₀‖, given ‖Aₘ‖ ≤ θₘ, or 0 if there is none.
 
     With b₀ = 1 and bₖ₊₁ = Σₘ θₘ bₖ₋ₘ / (k + 1), the sum is at most Σₘ θₘ (bₙ₋ₘ + … + bₙ) / (n + 1 − Σ θₘ).
@@ -55,10 +54,9 @@ def choose_order(layout: Layout, angles: Pointer, sizes: Pointer, allowed: float
             window += sizes[n - m]
             tail += angles[m] * window
             following += angles[m] * sizes[n - m]
-        # The gradient needs a few orders beyond each power, even where the matrices vanish.
-        if n >= layout.powers + 2 and tail <= allowed * (n + 1 - total):
+        if n >= LEAST_ORDER + layout.powers - 1 and tail <= allowed * (n + 1 - total):
             return n
-        latest = following * _RECIPROCALS[n + 1]
+        latest = following * (1 / (n + 1))
     return 0
 
 
@@ -70,102 +68,119 @@ def fill(target: Pointer, count: int) -> None:
 
 
 @inner
-def add_up(target: Pointer, source: Pointer, count: int, terms: int, factor: float) -> None:
-    """target = factor · the sum of `terms` consecutive arrays of `count` numbers, the smallest first."""
+def copy(target: Pointer, source: Pointer, count: int, factor: float) -> None:
     compact()
-    for i in range(0, count, 4):
-        total = zeros(_FOUR, _ONE)
+    for i in range(count // 4):
+        store(load(zeros(_FOUR, _ONE), source, 4 * i, 0), factor, target, 4 * i, 0)
+
+
+@inner
+def _add_up(like: Any, width: int, target: Pointer, source: Pointer, count: int, terms: int, factor: float) -> None:
+    compact()
+    for i in range(0, count, width):
+        total = like
         for k in range(terms - 1, -1, -1):
             total = add_outer(total, source, k * count + i, (1.0,))
         store(total, factor, target, i, 0)
 
 
 @inner
-def assemble(layout: Layout, matrices: Pointer, values: Pointer, weights: Pointer) -> None:
-    """Aₘ = Σⱼ weights[m, j] · termⱼ."""
+def add_up(target: Pointer, source: Pointer, count: int, terms: int, factor: float) -> None:
+    """target = factor · the sum of `terms` consecutive arrays of `count` numbers, the smallest first."""
     compact()
-    fill(matrices, layout.powers * layout.matrix_size)
-    for m in range(layout.powers):
-        matrix = address(matrices, m * layout.matrix_size)
-        for j in range(m > 0, layout.terms):
-            weight = (weights[m * layout.terms + j],)
-            for group in range(layout.term_starts[j], layout.term_starts[j + 1]):
-                position = layout.positions[group]
-                total = add_outer(load(zeros(_FOUR, _ONE), matrix, position, 0), values, 4 * group, weight)
-                store(total, 1.0, matrix, position, 0)
+    if count % 32:
+        _add_up(zeros(_FOUR, _ONE), 4, target, source, count, terms, factor)
+    else:
+        _add_up(zeros(_THIRTY_TWO, _ONE), 32, target, source, count, terms, factor)
 
 
 @inner
-def overlap(layout: Layout, matrix: Pointer, values: Pointer, term: int) -> float:
-    """⟨matrix, termⱼ⟩, which is the transpose of `assemble`."""
+def assemble(layout: Layout, matrix: Pointer, values: Pointer, weights: Pointer) -> None:
+    """matrix = Σⱼ weights[j] · termⱼ."""
     compact()
-    total = zeros(_FOUR, _ONE)
-    for group in range(layout.term_starts[term], layout.term_starts[term + 1]):
-        total = add_product(total, load(total, matrix, layout.positions[group], 0), load(total, values, 4 * group, 0))
-    return sum_of(total)  # type: ignore[no-any-return]
+    for block in range(layout.matrix_size // BLOCK):
+        total = zeros(_SIXTEEN, _ONE)
+        for part in range(layout.block_starts[block], layout.block_starts[block + 1]):
+            total = add_outer(total, values, BLOCK * part, (weights[layout.part_terms[part]],))
+        store(total, 1.0, matrix, BLOCK * block, 0)
+
+
+@inner
+def overlaps(layout: Layout, matrix: Pointer, values: Pointer, sums: Pointer) -> None:
+    """The transpose of `assemble`: ⟨matrix, termⱼ⟩ is the sum of the four numbers from sums[4 j] on."""
+    compact()
+    fill(sums, 4 * layout.terms)
+    for block in range(layout.matrix_size // BLOCK):
+        numbers = load(zeros(_FOUR, _FOUR), matrix, BLOCK * block, 4)
+        for part in range(layout.block_starts[block], layout.block_starts[block + 1]):
+            place = 4 * layout.part_terms[part]
+            products = fold_products(numbers, load(numbers, values, BLOCK * part, 4))
+            store(add_outer(products, sums, place, (1.0,)), 1.0, sums, place, 0)
 
 
 @inner
 def _series(
-    like: Any, layout: Layout, matrices: Pointer, terms: Pointer, base: Pointer, order: int, back: bool
+    like: Any, layout: Layout, matrices: Pointer, terms: Pointer, base: Pointer, order: int, factors: Pointer, step: int
 ) -> None:
     compact()
     size, rows = layout.size, layout.rows
-    state = size * layout.columns
+    state = step * size * layout.columns
     for k in range(order):
-        factor = _RECIPROCALS[order - 1 - k if back else k + 1]
+        factor = factors[k * step]
         for band in range(layout.bands):
             row = band * rows
             total = load(like, base, row, size)
             for m in range(min(layout.powers, k + 1)):
                 matrix, source = address(matrices, m * layout.matrix_size), address(terms, (k - m) * state)
                 for entry in range(layout.band_starts[band], layout.band_starts[band + 1]):
-                    factors = gather(like, source, layout.entry_columns[entry], size)
-                    total = add_outer(total, matrix, entry * rows, factors)
+                    numbers = gather(like, source, layout.entry_columns[entry], size)
+                    total = add_outer(total, matrix, entry * rows, numbers)
             store(total, factor, terms, (k + 1) * state + row, size)
 
 
 @outer
-def series(layout: Layout, matrices: Pointer, terms: Pointer, base: Pointer, order: int, back: bool) -> None:
-    """yₖ₊₁ = (base + Σₘ Aₘ yₖ₋ₘ) / d for k < n, from y₀, with n = `order`.
+def series(
+    layout: Layout, matrices: Pointer, terms: Pointer, base: Pointer, order: int, factors: Pointer, step: int
+) -> None:
+    """yₖ₊₁ = (base + Σₘ Aₘ yₖ₋ₘ) · factors[k · step] for k < n, from y₀, with n = `order`.
 
-    Forward, base = 0 and d = k + 1, and the yₖ are the Taylor terms of x. Going `back`, the matrices are transposed,
-    base = χ(1), y₀ = χ(1) / n and d = max(1, n − 1 − k). That is Horner's scheme for the adjoint: yₙ = χ(0).
+    `step` is 1 or −1, and is also the direction in which the yₖ follow each other in memory.
+
+    With base = 0 and the factors 1, 1/2, … 1/n, the yₖ are the Taylor terms of x. With the transposed matrices,
+    base = χ(1), y₀ = χ(1) / n and the factors 1/(n − 1), … 1/2, 1, 1, it is Horner's scheme for the adjoint: yₙ = χ(0).
     """
     compact()
     if layout.rows == 4:
         if layout.columns == 1:
-            _series(zeros(_FOUR, _ONE), layout, matrices, terms, base, order, back)
+            _series(zeros(_FOUR, _ONE), layout, matrices, terms, base, order, factors, step)
         else:
-            _series(zeros(_FOUR, _TWO), layout, matrices, terms, base, order, back)
+            _series(zeros(_FOUR, _TWO), layout, matrices, terms, base, order, factors, step)
     elif layout.columns == 1:
-        _series(zeros(_EIGHT, _ONE), layout, matrices, terms, base, order, back)
+        _series(zeros(_EIGHT, _ONE), layout, matrices, terms, base, order, factors, step)
     elif layout.columns == 2:
-        _series(zeros(_EIGHT, _TWO), layout, matrices, terms, base, order, back)
+        _series(zeros(_EIGHT, _TWO), layout, matrices, terms, base, order, factors, step)
     else:
-        _series(zeros(_EIGHT, _FOUR), layout, matrices, terms, base, order, back)
+        _series(zeros(_EIGHT, _FOUR), layout, matrices, terms, base, order, factors, step)
 
 
 @inner
 def _moment(like: Any, layout: Layout, matrix: Pointer, forward: Pointer, adjoint: Pointer, count: int) -> None:
     compact()
     size, rows, columns = layout.size, layout.rows, layout.entry_columns
-    state = size * layout.columns
     for band in range(layout.bands):
         for entry in range(layout.band_starts[band], layout.band_starts[band + 1], 4):
             a, b, c, d = columns[entry], columns[entry + 1], columns[entry + 2], columns[entry + 3]
             total = like
-            for column in range(layout.columns):
-                x, y = address(forward, column * size), address(adjoint, (count - 1) * state + column * size + band * rows)
-                for _ in range(count):
-                    total = add_outer(total, y, 0, (x[a], x[b], x[c], x[d]))
-                    x, y = address(x, state), address(y, -state)
+            x, y = forward, address(adjoint, band * rows)
+            for _ in range(count * layout.columns):
+                total = add_outer(total, y, 0, (x[a], x[b], x[c], x[d]))
+                x, y = address(x, size), address(y, size)
             store(total, 1.0, matrix, entry * rows, rows)
 
 
 @outer
 def moment(layout: Layout, matrix: Pointer, forward: Pointer, adjoint: Pointer, count: int) -> None:
-    """∫ χ xᵀ sᵐ ds = Σₖ y_(count − 1 − k) xₖᵀ with count = n − m, from the terms of both series."""
+    """∫ χ xᵀ sᵐ ds = Σₖ yₙ₋ₘ₋₁₋ₖ xₖᵀ over `count` = n − m terms, with the first y at `adjoint`."""
     compact()
     if layout.rows == 4:
         _moment(zeros(_FOUR, _FOUR), layout, matrix, forward, adjoint, count)

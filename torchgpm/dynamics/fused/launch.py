@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from numba.core import event
 
@@ -29,9 +30,10 @@ _work = _compiled(sweeps.work, error_model="numpy")
 
 @functools.partial(_compiled, parallel=True)
 def _spread(threads: int, *arguments: Any) -> None:
-    a, b, c, d, e, f, g, h, i, j, k, m, n = arguments  # a parallel loop cannot take them as a tuple
-    for thread in numba.prange(threads):
-        _work(numba.int64(thread), threads, a, b, c, d, e, f, g, h, i, j, k, m, n)
+    a, b, c, d, e, f, g, h, i, j, k, m, n, p = arguments  # a parallel loop cannot take them as a tuple
+    counter = np.zeros(1, np.int64)
+    for _ in numba.prange(threads):
+        _work(counter, a, b, c, d, e, f, g, h, i, j, k, m, n, p)
 
 
 class _Announcer(event.Listener):
@@ -56,7 +58,7 @@ def launch(units: int, flops: float, *arguments: Any) -> None:
 
 def _run(threads: int, arguments: tuple[Any, ...]) -> None:
     if threads == 1:
-        _work(0, 1, *arguments)
+        _work(np.zeros(1, np.int64), *arguments)
         return
     with _lock:
         ours, theirs = torch.get_num_threads(), numba.get_num_threads()

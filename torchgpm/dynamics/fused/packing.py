@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchgpm._limits import check_memory
+from torchgpm.dynamics.fused.kernels import BLOCK
 from torchgpm.systems.generator import Generator
 
 
@@ -14,7 +15,7 @@ from torchgpm.systems.generator import Generator
 class Packed:
     """`structure` holds rows, entries, and then the four index arrays of `kernels.Layout`.
 
-    `values` is (members or 1, 2, groups, 4), for each term and for its transpose.
+    `values` is (members or 1, 2, parts, BLOCK), for each term and for its transpose.
     """
 
     rows: int
@@ -23,6 +24,7 @@ class Packed:
     structure: NDArray[np.int64]
     values: NDArray[np.float64]
     norms: NDArray[np.float64]
+    is_skew: bool
 
 
 def packed(generator: Generator) -> Packed:
@@ -55,21 +57,22 @@ def _pack(generator: Generator) -> Packed:
     used = bands.any((0, 1, 2, 5))
     # The kernels take the entries of a band four at a time, so a few empty ones fill up.
     used |= np.cumsum(~used, 1) <= -used.sum(1, keepdims=True) % 4
-    groups = bands[:, :, :, used].reshape(members, 2, terms, -1, 4)
-    present = groups.any((0, 1, 4))
-    structure = [
+    parts = bands[:, :, :, used].reshape(members, 2, terms, -1, BLOCK).swapaxes(2, 3)
+    present = parts.any((0, 1, 4))
+    structure: list[Any] = [
         [rows, used.sum(), 0],
         np.cumsum(used.sum(1)),
         np.nonzero(used)[1],
         [0],
         np.cumsum(present.sum(1)),
-        4 * np.nonzero(present)[1],
+        np.nonzero(present)[1],
     ]
     return Packed(
         rows,
         size,
         rows * int(used.sum()),
         np.concatenate(structure).astype(np.int64),
-        np.ascontiguousarray(groups[:, :, present]),
+        np.ascontiguousarray(parts[:, :, present]),
         np.ascontiguousarray(generator.norms.numpy(), np.float64),
+        np.array_equal(real, -real.mT),
     )

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgpm._limits import check_memory
 from torchgpm.dynamics.fused.launch import launch
 from torchgpm.dynamics.fused.packing import packed
+from torchgpm.dynamics.fused.polynomials import TAYLOR, for_imaginary_spectrum
 from torchgpm.dynamics.fused.sweeps import scratch_size
 from torchgpm.dynamics.solver import Solver
 from torchgpm.dynamics.taylor import TaylorSolver, taylor_reach
@@ -22,11 +23,6 @@ _CACHED_NUMBERS = 2**17  # a matrix beyond this has left the fast caches, and BL
 
 
 def choose(generator: Generator, initial: Tensor, constant: bool) -> type[Solver]:
-    if not initial.is_cpu:
-        raise ValueError(
-            f"engine='fused' runs on the CPU, but the controls are on {initial.device}. "
-            "Use engine='torchdiffeq' there, or pass controls.cpu()"
-        )
     if not isinstance(generator, MatrixGenerator) or (generator.tensors[0].requires_grad and torch.is_grad_enabled()):
         return TaylorSolver
     return TaylorSolver if packed(generator).matrix_size > _CACHED_NUMBERS and initial.shape[-2] > 4 else FusedSolver
@@ -34,7 +30,7 @@ def choose(generator: Generator, initial: Tensor, constant: bool) -> type[Solver
 
 def _numbers(tensor: Tensor) -> NDArray[np.float64]:
     """Contiguous float64, with complex numbers as pairs."""
-    array = tensor.resolve_conj().resolve_neg().numpy()
+    array = tensor.numpy(force=True)
     return np.ascontiguousarray(array, np.complex128 if tensor.is_complex() else np.float64).view(np.float64)
 
 
@@ -74,12 +70,14 @@ class FusedSolver(Solver):
     ) -> None:
         operators, (members, groups, _, columns, size) = self.operators, self.checkpoints.shape
         _, controlled, steps, powers = coefficients.shape
+        allowed = self.error / max(steps, 100)
         launch(
             members * groups,
             20.0 * members * groups * steps * powers * columns * operators.matrix_size,
             operators.structure,
             operators.values,
             operators.norms,
+            for_imaginary_spectrum(allowed) if operators.is_skew and powers == 1 else TAYLOR,
             _numbers(coefficients),
             self.durations.numpy(),
             self.kept,
@@ -88,6 +86,6 @@ class FusedSolver(Solver):
             self.checkpoints,
             gradients,
             self.segment,
-            self.error / max(steps, 100),
+            allowed,
             scratch_size(columns * size, operators.matrix_size, powers, controlled + 1, self.segment),
         )

@@ -1,7 +1,7 @@
 """A tile of numbers that lives in vector registers, for Numba, whose own vectorizer would keep it in memory.
 
 A tile has one vector for each column. `like` is a tuple whose length gives the vector's length at compile time, and
-LLVM fits that to the registers of the CPU. Pointers are to float64, and indices count numbers.
+LLVM fits that to the registers of the CPU. Indices count numbers, not bytes.
 """
 
 from typing import Any
@@ -114,25 +114,17 @@ def add_outer(typing: Any, tile: Any, pointer: Any, index: Any, factors: Any) ->
 
 
 @intrinsic
-def add_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
-    """total + left · right, entry by entry."""
+def fold_products(typing: Any, left: Any, right: Any) -> Any:
+    """The products of two tiles' entries, summed over the columns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        columns = zip(*(cgutils.unpack_tuple(builder, tile, total.columns) for tile in arguments), strict=True)
-        return cgutils.pack_array(builder, [_fma(builder, a, b, t) for t, a, b in columns])
+        first, *rest = zip(*(cgutils.unpack_tuple(builder, tile, left.columns) for tile in arguments), strict=True)
+        total = builder.fmul(*first)
+        for pair in rest:
+            total = _fma(builder, pair[0], pair[1], total)
+        return cgutils.pack_array(builder, [total])
 
-    return total(total, left, right), generate
-
-
-@intrinsic
-def sum_of(typing: Any, tile: Any) -> Any:
-    """The sum of a tile with one column of four numbers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b, c, d = (builder.extract_element(builder.extract_value(arguments[0], 0), _LANE(i)) for i in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
-
-    return types.float64(tile), generate
+    return _Tile(left.rows, 1)(left, right), generate
 
 
 @intrinsic
@@ -143,3 +135,13 @@ def compact(typing: Any) -> Any:
         builder.function.attributes.add("optsize")
 
     return types.void(), generate
+
+
+@intrinsic
+def take_next(typing: Any, counter: Any) -> Any:
+    """Add 1 to an integer that threads share, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", arguments[0], ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), generate

@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchgpm import operators, optim, plots, shapes
-    from torchgpm.constraints import Area, Bandwidth, Box, ConvexSet, CustomSet, Disc, Energy, Slew
+    from torchgpm import models, operators, optim, plots, shapes
+    from torchgpm.constraints import Area, Bandwidth, Bounded, Box, ConvexSet, CustomSet, Disc, Energy, Slew
     from torchgpm.costs import (
         ControlCost,
         ControlEnergy,
@@ -24,9 +24,20 @@ if TYPE_CHECKING:
     from torchgpm.dynamics import evolve
     from torchgpm.files import load_pulse, save_pulse
     from torchgpm.grid import Grid
+    from torchgpm.output import Export, Verification, export, to_qutip, verify
     from torchgpm.problem import Costs, Problem
-    from torchgpm.systems import Bath, ClosedSystem, Drive, GeneralBath, OpenSystem
-    from torchgpm.training import Logger, Result, Status, Stop, optimize
+    from torchgpm.systems import Bath, ClosedSystem, ControlLine, Drive, Ensemble, GeneralBath, OpenSystem
+    from torchgpm.training import (
+        DurationSearch,
+        Logger,
+        Result,
+        Status,
+        Stop,
+        multistart,
+        optimize,
+        shortest_gate,
+        sweep,
+    )
 
 __version__ = "0.1.0"
 
@@ -34,16 +45,21 @@ __all__ = [
     "Area",
     "Bandwidth",
     "Bath",
+    "Bounded",
     "Box",
     "ClosedSystem",
     "ControlCost",
     "ControlEnergy",
+    "ControlLine",
     "ConvexSet",
     "Costs",
     "CustomSet",
     "Disc",
     "Drive",
+    "DurationSearch",
     "Energy",
+    "Ensemble",
+    "Export",
     "FinalCost",
     "ForbiddenLevels",
     "GateInfidelity",
@@ -64,18 +80,26 @@ __all__ = [
     "Status",
     "Stop",
     "ThreeStateDistance",
+    "Verification",
     "evolve",
+    "export",
     "load_pulse",
+    "models",
+    "multistart",
     "operators",
     "optim",
     "optimize",
     "plots",
     "save_pulse",
     "shapes",
+    "shortest_gate",
+    "sweep",
+    "to_qutip",
+    "verify",
 ]
 
-_MODULES = ("operators", "optim", "plots", "shapes")
-_HOMES = ("grid", "systems", "dynamics", "costs", "constraints", "problem", "files", "training")
+_MODULES = ("models", "operators", "optim", "plots", "shapes")
+_HOMES = ("grid", "systems", "dynamics", "costs", "constraints", "problem", "files", "training", "output")
 
 
 def _load(name: str) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchgpm._inputs import widen
+from torchgpm._inputs import as_count, widen
 
 Shape = tuple[int, ...]
 
@@ -48,6 +48,12 @@ def take(tensor: Tensor, shape: Shape, index: Tensor, rank: int) -> Tensor:
         owners = torch.arange(math.prod(batch), device=tensor.device).reshape(batch)
         index = flatten(owners, shape, 0)[index]
     return flatten(tensor, tuple(batch), rank)[index]
+
+
+def member_index(name: str, member: int, shape: Shape) -> Tensor:
+    if as_count(name, member, minimum=0) >= math.prod(shape):
+        raise ValueError(f"{name} must be below {math.prod(shape)}, the number of them, but is {member}")
+    return torch.tensor([member], device="cpu")
 
 
 class Batched:

@@ -13,7 +13,7 @@ ArrayLike: TypeAlias = Any
 T = TypeVar("T")
 
 
-def as_tensor(name: str, value: ArrayLike, *, real: bool = False, finite: bool = True) -> Tensor:
+def as_tensor(name: str, value: ArrayLike, *, real: bool = False, finite: bool = True, checked: bool = True) -> Tensor:
     """Return `value` as a floating-point or complex tensor. Tensors keep their precision and their graph."""
     tensor = _convert(name, value)
     if not (tensor.is_floating_point() or tensor.is_complex()):
@@ -22,7 +22,7 @@ def as_tensor(name: str, value: ArrayLike, *, real: bool = False, finite: bool =
         raise TypeError(f"{name} must be real, but has dtype {tensor.dtype}")
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
-    if not tensor.isfinite().all():
+    if checked and not tensor.isfinite().all():
         if tensor.isnan().any():
             raise ValueError(f"{name} contains NaN")
         if finite:
@@ -33,6 +33,12 @@ def as_tensor(name: str, value: ArrayLike, *, real: bool = False, finite: bool =
 def _convert(name: str, value: ArrayLike) -> Tensor:
     if isinstance(value, Tensor):
         return value.to_dense() if value.layout != torch.strided else value
+    if hasattr(value, "isket") and hasattr(value, "full"):  # a QuTiP Qobj, known without importing QuTiP
+        if not (value.isket or value.isoper):
+            raise TypeError(f"{name} must be an operator or a ket, but is a Qobj of type {value.type!r}")
+        value = value.full()[:, 0] if value.isket else value.full()
+    elif hasattr(value, "toarray"):  # a SciPy sparse matrix
+        value = value.toarray()
     if isinstance(value, list | tuple) and not _is_plain(value):
         parts = [_convert(name, part) for part in value]
         if len({part.shape for part in parts}) > 1:
@@ -101,6 +107,16 @@ def as_choice(name: str, value: object, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r:.60}")
     return value
+
+
+def as_device(device: torch.device | str | None) -> torch.device | None:
+    if device is None:
+        return None
+    try:
+        torch.ones(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"device {device} is not available: {str(error).splitlines()[0]}") from None
+    return torch.device(device)
 
 
 def as_list(name: str, value: object) -> list[Any]:

@@ -19,9 +19,12 @@ _UNITS = (
 class MemberError(ValueError):
     """Some members of a batch cannot be simulated. `members` marks them in the flattened batch."""
 
-    def __init__(self, message: str, members: Tensor | None = None) -> None:
+    def __init__(self, message: str, members: Tensor) -> None:
         super().__init__(message)
         self.members = members
+
+    def __reduce__(self) -> tuple[type, tuple[str, Tensor]]:
+        return type(self), (str(self), self.members)
 
 
 def check_action(action: Tensor) -> float:

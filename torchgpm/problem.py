@@ -1,24 +1,30 @@
 """A control problem: a system on a grid, its costs, and the limits on its controls."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchgpm._batch import Batched, broadcast
-from torchgpm._inputs import ArrayLike, as_list, require
+from torchgpm._batch import Batched, Shape, broadcast, member_index, take
+from torchgpm._inputs import ArrayLike, as_count, as_list, require
 from torchgpm.constraints import Box, ConvexSet
 from torchgpm.costs.base import Cost, Objective, Trajectory
-from torchgpm.dynamics.evolve import Simulator
+from torchgpm.dynamics.evolve import Simulator, as_controls
 from torchgpm.grid import Grid
-from torchgpm.systems import System
+from torchgpm.shapes import smooth_random
+from torchgpm.systems import ControlLine, Ensemble, System
 
 __all__ = ["Costs", "Problem"]
 
+# Results and tables use these for their own columns.
+_RESERVED_NAMES = ("stationarity", "step_size", "boundary_value", "solves", "iterations", "status", "member")
+
 
 class Costs(Mapping[str, Tensor]):
-    """`total`, `terminal` and each penalty, per batch member. Read a term as `costs.name` or `costs["name"]`."""
+    """Named values for each batch member. Read one as `costs.name` or `costs["name"]`."""
 
     def __init__(self, terms: dict[str, Tensor]) -> None:
         self._terms = terms
@@ -29,7 +35,8 @@ class Costs(Mapping[str, Tensor]):
     def __getattr__(self, name: str) -> Tensor:
         terms = self.__dict__.get("_terms", {})
         if name not in terms:
-            raise AttributeError(f"there is no cost named {name!r}; the names are {', '.join(terms)}")
+            hint = ". Leakage and fidelities come from problem.diagnose" * ("total" in terms)
+            raise AttributeError(f"there is no value named {name!r}; the names are {', '.join(terms)}{hint}")
         return self._terms[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -46,59 +53,109 @@ class Problem(Batched):
     """Minimize `objective` plus `penalties` over the controls in `constraint`.
 
     Args:
+        system: a `ClosedSystem`, an `OpenSystem`, or an `Ensemble` of either.
         objective: the terminal cost, such as `GateInfidelity`.
         penalties: further terms, such as `ControlEnergy`.
         constraint: the admissible controls. Optimizers enforce it; calling the problem does not.
             `problem.constraint` adds n ≥ 0 for the baths.
+        line: turns the controls into the field that the system sees. Constraints and costs on the controls apply
+            before it.
         engine, tolerance: as for `evolve`.
     """
 
     def __init__(
         self,
-        system: System,
+        system: System | Ensemble,
         grid: Grid,
         objective: Objective,
         *,
         penalties: Sequence[Cost] = (),
         constraint: ConvexSet | None = None,
+        line: ControlLine | None = None,
         engine: str = "torchdiffeq",
         tolerance: float = 1e-8,
     ) -> None:
-        simulator = Simulator(system, grid, engine, tolerance)
-        self.system, self.grid, self.engine, self.tolerance = system, grid, engine, simulator.tolerance
-        if not isinstance(objective, Objective):
-            raise TypeError(
-                f"objective must be a terminal cost such as GateInfidelity, but is a {type(objective).__name__}. "
-                "Wrap your own function as FinalCost(function)"
-            )
-        self.objective = objective._bind(system, grid, objective)
+        self._given: dict[str, Any] = {"system": system, "grid": grid, "objective": objective}
+        self._given |= {"penalties": penalties, "constraint": constraint, "line": line}
+        self._system, self.grid, self.engine, self.tolerance = system, grid, engine, tolerance
+        self.line = line if line is None else require("line", line, ControlLine)
+        self.tolerance = Simulator(self.system, grid, engine, tolerance).tolerance
+        if line is not None:
+            line._check(len(self.system.drives))
+        self.objective = _as_objective(objective)._bind(self.system, grid, objective)
         self.penalties = tuple(
-            _as_penalty(i, penalty)._bind(system, grid, self.objective)
+            _as_penalty(i, penalty)._bind(self.system, grid, self.objective)
             for i, penalty in enumerate(as_list("penalties", penalties))
         )
-        self.constraint = _with_physical_bounds(system, constraint)
+        self.constraint = _with_physical_bounds(self.system, constraint)
         if self.constraint is not None:
-            self.constraint._check(system.rows, grid)
+            self.constraint._check(self.system.rows, grid)
         self.names = _unique_names(self.penalties)
         self.batch_shape  # noqa: B018  (a clash of batch shapes shows now, not at first use)
 
+    @property
+    def system(self) -> System:
+        """The system, with an ensemble's versions in its batch."""
+        return self._system.system if isinstance(self._system, Ensemble) else self._system
+
     def __call__(self, controls: ArrayLike) -> Tensor:
         """The total cost of each batch member."""
-        return self._terms(self._simulator.as_controls("controls", controls))["total"]
+        return self._terms(self._as_controls("controls", controls))["total"]
 
     def evaluate(self, controls: ArrayLike) -> Costs:
-        """The total and each of its terms."""
-        return Costs(self._terms(self._simulator.as_controls("controls", controls)))
+        """`total`, `terminal` and each penalty."""
+        return Costs(self._terms(self._as_controls("controls", controls)))
+
+    def diagnose(self, controls: ArrayLike) -> Costs:
+        """Figures of merit that are not optimized.
+
+        `GateInfidelity` gives `average_fidelity`, with a subspace `leakage`, and with free Z rotations `z_angle_0`, …
+        For an ensemble these are means, without the angles, and `worst_terminal` is the worst version's cost.
+        """
+        controls = self._as_controls("controls", controls)
+        final = self._simulate(controls, False).final
+        found = self.objective._diagnostics(final)
+        if isinstance(self._system, Ensemble):
+            found = {name: self._system._mean(value) for name, value in found.items() if "angle" not in name}
+            found["worst_terminal"] = self.objective._value(final).amax(0)
+        return Costs({name: value.expand(self._shape(controls)) for name, value in found.items()})
+
+    def field(self, controls: ArrayLike) -> tuple[Tensor, Grid]:
+        """What the system sees, and its grid. Without a line these are the controls and the problem's grid."""
+        return self._field(self._as_controls("controls", controls)), self._simulator.grid
 
     def zeros(self, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> Tensor:
         """A zero guess for every batch member, (*batch, rows, samples)."""
         device = self.system.drift.device if device is None else device
         return torch.zeros(*self.batch_shape, self.system.rows, self.grid.samples, dtype=dtype, device=device)
 
+    @torch.no_grad()
+    def guess(self, count: int | None = None, *, seed: int = 0) -> Tensor:
+        """A smooth, random, admissible guess, or `count` of them in front of the batch.
+
+        It turns the state by about π, and keeps within half of each bound. All members get the same shapes.
+        """
+        zeros, front = self.zeros(), () if count is None else (as_count("count", count),)
+        waves = smooth_random(self.grid, (*front, self.system.rows), seed=seed).to(zeros.device)
+        waves = waves.view(*front, *[1] * len(self.batch_shape), *waves.shape[-2:])
+        size = math.pi / (self.grid.duration * self._strengths(zeros))[..., None]
+        if self.constraint is None:
+            return zeros + size * waves
+        lower, upper = self.constraint._envelope(zeros, self.grid)
+        size = torch.minimum(size, (upper - lower) / 4)
+        return self.constraint._project(zeros.clamp(lower + size, upper - size) + size * waves, self.grid)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem with some arguments changed, as in `problem.replace(engine="fused")`."""
+        if not self._given:
+            raise ValueError("this problem was derived from another one, so call replace on that")
+        return Problem(**{**self._given, "engine": self.engine, "tolerance": self.tolerance, **changes})
+
     def __repr__(self) -> str:
         lines = {
-            "system": self.system,
+            "system": self._system,
             "grid": self.grid,
+            "line": self.line,
             "objective": self.objective,
             "penalties": ", ".join(map(repr, self.penalties)) or None,
             "constraint": self.constraint,
@@ -110,21 +167,79 @@ class Problem(Batched):
     @property
     def _simulator(self) -> Simulator:
         if "simulator" not in self._cache:
-            self._cache["simulator"] = Simulator(self.system, self.grid, self.engine, self.tolerance)
+            grid = self.grid if self.line is None else self.line._grid(self.grid)
+            self._cache["simulator"] = Simulator(self.system, grid, self.engine, self.tolerance)
         simulator: Simulator = self._cache["simulator"]
         return simulator
 
+    def _select(self, shape: Shape, index: Tensor) -> Self:
+        selected = super()._select(shape, index)
+        if selected is not self:
+            selected._given = {}  # the whole batch must not travel with a part of it
+        return selected
+
+    def _member(self, controls: Tensor, member: int) -> tuple[Self, Tensor]:
+        """The problem and the controls, (1, rows, samples), of one member."""
+        shape = self._shape(controls)
+        index = member_index("member", member, shape)
+        return self._select(shape, index), take(controls, shape, index, 2)
+
+    def _on_grid(self, grid: Grid) -> Self:
+        """The terminal cost and the constraint for pulses on another grid."""
+        moved = copy.copy(self)
+        moved.grid, moved.penalties, moved.names, moved._given = grid, (), self.names[:2], {}
+        moved.constraint = self.constraint and self.constraint._resampled(self.grid, grid)
+        moved.line = self.line and self.line._resampled(self.grid, grid)
+        return moved
+
+    def _as_controls(self, name: str, value: ArrayLike) -> Tensor:
+        return as_controls(name, value, self.grid, self.system.rows)
+
+    def _shape(self, controls: Tensor) -> Shape:
+        return broadcast({"controls": controls.shape[:-2], "the problem": self.batch_shape})
+
+    def _strengths(self, like: Tensor) -> Tensor:
+        """How fast a unit of each row turns the state, (*batch, rows)."""
+        system = self.system
+        norms = system._generator(system.batch_shape, like).norms[:, 1:].reshape(*system.batch_shape, -1)
+        if isinstance(self._system, Ensemble):
+            norms = norms.flatten(-1 - self._system.dims, -2).amax(-2)
+        if norms.shape[-1] != system.rows:  # a general bath has several terms for its rows
+            baths = norms[..., len(system.drives) :].amax(-1, keepdim=True)
+            norms = torch.cat([norms[..., : len(system.drives)], *[baths] * (system.rows - len(system.drives))], -1)
+        largest = norms.amax(-1, keepdim=True)
+        return torch.where(norms > 0, norms, torch.where(largest > 0, largest, 1.0))
+
+    def _field(self, controls: Tensor) -> Tensor:
+        return controls if self.line is None else self.line._field(controls, self.grid, len(self.system.drives))
+
     def _simulate(self, controls: Tensor, path: bool) -> Trajectory:
-        system, initial = self.system, self.objective._initial
-        states = self._simulator.run(controls, system._encode(initial.like(controls), initial.rank), path=path)
-        final = system._decode(states[..., -1, :, :] if path else states, initial.rank)
-        whole = system._decode(states, initial.rank) if path else None
-        return Trajectory(system, self.grid, self.objective, controls, final, whole)
+        system, ensemble, rank = self.system, self._system, self.objective._initial.rank
+        system._check_values(controls)
+        field, initial = self._field(controls), system._encode(self.objective._initial.like(controls), rank)
+        if isinstance(ensemble, Ensemble):
+            states = self._simulator.run(ensemble._widen(field), ensemble._widen(initial), path=path)
+            states = ensemble._to_front(states, self._shape(controls), 2 + path)
+        else:
+            states = self._simulator.run(field, initial, path=path)
+        return self._trajectory(controls, system._decode(states, rank), path)
+
+    def _trajectory(self, controls: Tensor, states: Tensor, path: bool) -> Trajectory:
+        """`states` are the final ones or, with `path`, those at the nodes of the field."""
+        if not path:
+            return Trajectory(self.system, self.grid, self.objective, controls, states, None)
+        time = -1 - self.objective._initial.rank
+        whole = states if self.line is None else states.movedim(time, 0)[self.line._nodes(self.grid)].movedim(0, time)
+        return Trajectory(self.system, self.grid, self.objective, controls, states.select(time, -1), whole)
 
     def _terms(self, controls: Tensor) -> dict[str, Tensor]:
-        shape = broadcast({"controls": controls.shape[:-2], "the problem": self.batch_shape})
-        trajectory = self._simulate(controls, any(penalty.needs_path for penalty in self.penalties))
+        return self._weigh(self._simulate(controls, any(penalty.needs_path for penalty in self.penalties)))
+
+    def _weigh(self, trajectory: Trajectory) -> dict[str, Tensor]:
+        shape = self._shape(trajectory.controls)
         values = [cost(trajectory) for cost in (self.objective, *self.penalties)]
+        if isinstance(self._system, Ensemble):
+            values = [self._system._reduce(value) if value.ndim > len(shape) else value for value in values]
         values.insert(0, sum(values[1:], values[0]))
         return {
             name: value if value.shape == shape else value.expand(shape)
@@ -142,6 +257,15 @@ def _with_physical_bounds(system: System, constraint: ConvexSet | None) -> Conve
     return physical if constraint is None else constraint & physical
 
 
+def _as_objective(objective: object) -> Objective:
+    if not isinstance(objective, Objective):
+        raise TypeError(
+            f"objective must be a terminal cost such as GateInfidelity, but is a {type(objective).__name__}. "
+            "Wrap your own function as FinalCost(function)"
+        )
+    return objective
+
+
 def _as_penalty(index: int, penalty: object) -> Cost:
     if not isinstance(penalty, Cost) or isinstance(penalty, Objective):
         raise TypeError(
@@ -155,7 +279,7 @@ def _unique_names(penalties: Sequence[Cost]) -> tuple[str, ...]:
     names = ["total", "terminal"]
     for penalty in penalties:
         name, count = penalty.name, 1
-        while name in names:
+        while name in names or name in _RESERVED_NAMES:
             count += 1
             name = f"{penalty.name}_{count}"
         names.append(name)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgpm._inputs import as_count, as_number, require
 from torchgpm.grid import Grid
 
-__all__ = ["edge_weight", "flat_top", "gaussian", "sinc_envelope", "sine", "smooth_random"]
+__all__ = ["edge_weight", "flat_top", "gaussian", "sinc_envelope", "sine", "smooth_random", "zero_ends"]
 
 
 def _fractions(grid: Grid) -> Tensor:
@@ -20,6 +20,13 @@ def sinc_envelope(grid: Grid, order: int = 3, *, amplitude: float = 1.0) -> Tens
     """The paper's bound, amplitude · sinc(2^q π (t/T − ½)^q) with q = `order`. It is exactly 0 at t = 0 and T."""
     argument = (2 * _fractions(grid) - 1) ** as_count("order", order)
     return as_number("amplitude", amplitude) * torch.where(argument.abs() < 1, torch.sinc(argument), 0.0)
+
+
+def zero_ends(grid: Grid, *, amplitude: float = 1.0) -> Tensor:
+    """`amplitude` at every sample but the first and the last, which are 0. As a bound it pins both ends."""
+    envelope = torch.full_like(_fractions(grid), as_number("amplitude", amplitude))
+    envelope[[0, -1]] = 0
+    return envelope
 
 
 def edge_weight(grid: Grid, steepness: float = 25.0) -> Tensor:

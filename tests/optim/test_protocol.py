@@ -12,6 +12,7 @@ import torch
 from torchgpm import optim
 
 METHODS = {
+    "lbfgs": functools.partial(optim.LBFGS, history=3),
     "gpm1": functools.partial(optim.GPM1, lr=0.1),
     "gpm2": functools.partial(optim.GPM2, lr=0.1, beta=0.5),
     "gpm3": functools.partial(optim.GPM3, lr=[0.1, 0.2], beta=0.5, xi=0.1),

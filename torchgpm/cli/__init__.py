@@ -1,5 +1,7 @@
 """The `torchgpm` command: arguments in, library calls out."""
 
+import contextlib
+import json
 import sys
 from collections.abc import Sequence
 
@@ -17,12 +19,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from torchgpm.cli import commands  # imports torch, which takes a second or two
 
-        code: int = getattr(commands, arguments.command)(arguments)
-    except (ValueError, TypeError, OSError, ImportError) as error:
+        # What a user's file prints must not end up in the JSON.
+        with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+            lines, data, code = getattr(commands, arguments.command)(arguments)
+    except Exception as error:  # a user's own functions may raise anything
         if arguments.traceback:
             raise
-        print(f"torchgpm: error: {error}", file=sys.stderr)
+        is_ours = isinstance(error, ValueError | TypeError | OSError | ImportError)
+        message = str(error) if is_ours else f"{type(error).__name__}: {error} (--traceback shows where)"
+        print(f"torchgpm: error: {message}", file=sys.stderr)
+        if arguments.json:
+            print(json.dumps({"error": message}))
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
-    return code
+    text = json.dumps(commands.plain(data)) if arguments.json else "\n".join(map(str, lines))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))  # a legacy console lacks Greek letters
+    return int(code)

@@ -5,42 +5,92 @@ import argparse
 from torchgpm import __version__
 from torchgpm.experiments.methods import METHODS
 
-REACHED, MISSED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+REACHED, MISSED, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
+_CODES = "Exit codes: 0 target reached, 1 target missed, 2 bad input, 3 replay failed, 130 Ctrl-C, 143 SIGTERM."
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="torchgpm",
-        description="Learn quantum control pulses under hard limits.",
-        epilog="Exit codes: 0 target reached, 1 target missed, 2 bad input, 130 interrupted.",
+        "torchgpm", description="Learn quantum control pulses under hard limits.", epilog=_CODES
     )
     parser.add_argument("--version", action="version", version=f"torchgpm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands.add_parser("list", help="list the built-in experiments")
 
-    run = commands.add_parser("run", help="optimize a pulse", description="Optimize a pulse.", epilog=parser.epilog)
-    _add_problem(run)
-    _add_training(run)
+    def command(name: str, description: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=description, description=f"{description[0].upper()}{description[1:]}.", epilog=_CODES
+        )
+        _add_problem(added)
+        return added
+
+    run = command("run", "optimize a pulse, and replay it with SciPy")
+    _add_training(run, None)
+    guesses = run.add_mutually_exclusive_group()
+    guesses.add_argument("--starts", type=int, help="take the best of this many random guesses")
+    guesses.add_argument("--initial", metavar="PULSE", help="start from a CSV or NPZ file")
+    guesses.add_argument("--shortest", action="store_true", help="search for the least duration that meets --terminal")
+
+    sweep = command("sweep", "optimize a large batch in chunks")
+    _add_training(sweep, "+")
+    guesses = sweep.add_mutually_exclusive_group()
+    guesses.add_argument("--guesses", type=int, help="this many random guesses for each member")
+    guesses.add_argument("--initial", metavar="PULSE", help="start from a CSV or NPZ file")
+    sweep.add_argument("--random-gates", type=int, metavar="COUNT", help="replace the target by Haar-random gates")
+    sweep.add_argument("--memory-gb", type=float, help="what one chunk may use (default 0.5)")
+    sweep.add_argument("--chunk-size", type=int, help="members in a chunk, in place of --memory-gb")
+    sweep.add_argument(
+        "--scheduler", dest="client", metavar="ADDRESS", help="a Dask scheduler, whose workers do the work"
+    )
+
+    _add_pulse(command("verify", "replay a pulse with SciPy, and check its constraints"), ", or a result.pt")
+    export = command("export", "write a pulse for an instrument")
+    _add_pulse(export, "")
+    export.add_argument("output", metavar="OUTPUT", help="a .csv, .npz or .qasm file")
+    export.add_argument("--sample-rate", type=float, help="samples per unit of time: GS/s if time is in ns")
+    export.add_argument("--bits", type=int, help="round to a converter with this many bits")
+    export.add_argument("--full-scale", type=float, help="the control that plays as 1 (default: the largest bound)")
+    export.add_argument("--refine", type=int, metavar="ITERATIONS", help="optimize again on the instrument's grid")
     return parser
 
 
 def _add_problem(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", help="an experiment from `torchgpm list`")
+    parser.add_argument(
+        "name", metavar="NAME", help="an experiment from `torchgpm list`, or a .py file that defines `problem`"
+    )
+    parser.add_argument(
+        "--engine", choices=("torchdiffeq", "fused"), help="fused is far faster on a CPU, and needs Numba"
+    )
     parser.add_argument("--tolerance", type=float, help="bound on the error of the final state (default 1e-8)")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.add_argument("--traceback", action="store_true", help="show where an error came from")
+    files = parser.add_argument_group("reading a pulse file that does not say")
+    files.add_argument("--interpolation", choices=("linear", "constant"), help="whether samples are joined or held")
+    files.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
 
 
-def _add_training(parser: argparse.ArgumentParser) -> None:
+def _add_pulse(parser: argparse.ArgumentParser, more: str) -> None:
+    parser.add_argument("pulse", metavar="PULSE", help=f"a CSV or NPZ file{more}")
+    parser.add_argument("--member", type=int, default=0, help="which member of a batch")
+
+
+def _add_training(parser: argparse.ArgumentParser, values: str | None) -> None:
     method = parser.add_argument_group("method (by default the experiment's own)")
     method.add_argument("--method", choices=METHODS, metavar="METHOD", help=f"one of {', '.join(METHODS)}")
-    method.add_argument("--lr", "--alpha", type=float, help="the step size alpha, or the upper end of its search")
-    method.add_argument("--beta", type=float, help="the inertia of gpm2 and gpm3")
-    method.add_argument("--xi", type=float, help="the second inertia of gpm3")
+    method.add_argument(
+        "--lr", "--alpha", type=float, nargs=values, help="the step size, or the upper end of its search"
+    )
+    method.add_argument("--beta", type=float, nargs=values, help="the inertia of gpm2 and gpm3")
+    method.add_argument("--xi", type=float, nargs=values, help="the second inertia of gpm3")
     stop = parser.add_argument_group("stopping (by default the experiment's own)")
     stop.add_argument("--terminal", type=float, help="target for the terminal cost")
     stop.add_argument("--total", type=float, help="target for the total cost")
     stop.add_argument("--change", type=float, help="stop when the total changes by less than this")
     stop.add_argument("--iterations", type=int, help="the most iterations")
     stop.add_argument("--seconds", type=float, help="the most time")
-    parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
-    parser.add_argument("--log-dir", default="logs", help="each run gets a new folder in LOG_DIR/NAME (default logs)")
+    saving = parser.add_argument_group("saving")
+    saving.add_argument("--log-dir", default="logs", help="each run gets a new folder in LOG_DIR/NAME (default logs)")
+    saving.add_argument("--resume", metavar="FOLDER", help="continue the run in this folder, with the same arguments")
+    saving.add_argument("--checkpoint", metavar="PATH", help="save here, and continue from here if it exists")
+    saving.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help="default 60")
+    parser.add_argument("--device", help="cpu, cuda, cuda:1, ...")

@@ -1,54 +1,170 @@
-"""What each command does."""
+"""What each command does. Each returns its report as text, the same as data, and its exit code."""
 
+import collections
 import dataclasses
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchgpm import experiments
-from torchgpm.cli.arguments import INTERRUPTED, MISSED, REACHED
+from torchgpm import output, plots, training
+from torchgpm.cli.arguments import CHECK_FAILED, INTERRUPTED, MISSED, REACHED
+from torchgpm.cli.sources import given, load_experiment, read_pulse
+from torchgpm.costs import GateInfidelity
+from torchgpm.experiments.base import Experiment
 from torchgpm.experiments.methods import make_optimizer
-from torchgpm.training import Result, Status, optimize
+from torchgpm.operators import random_unitary
+from torchgpm.problem import Problem
+from torchgpm.training import Result, Status
+
+Report = tuple[list[object], dict[str, Any], int]
 
 
-def run(arguments: Namespace) -> int:
-    experiment = experiments.load(arguments.name, **_given(arguments, "tolerance"))
-    method = arguments.method or experiment.method
-    optimizer = make_optimizer(method, _given(arguments, "lr", "beta", "xi"), experiment.settings)
-    rules = _given(arguments, "terminal", "total", "change", "iterations", "seconds")
-    result = optimize(
-        experiment.problem,
-        experiment.initial.to(_device(arguments.device)),
-        optimizer=optimizer,
-        stop=dataclasses.replace(experiment.stop, **rules),
-        log_dir=Path(arguments.log_dir, arguments.name),
+def run(arguments: Namespace) -> Report:
+    experiment, search = load_experiment(arguments), None
+    options = _training_options(arguments, experiment, given(arguments, "lr", "beta", "xi"))
+    problem, initial = experiment.problem, experiment.initial
+    if experiment.shortest or arguments.shortest:
+        if experiment.stop.terminal is None:
+            raise ValueError("the search for the shortest gate needs a target: give --terminal")
+        shared = {name: options[name] for name in ("optimizer", "stop", "device")}
+        search = training.shortest_gate(problem, experiment.stop.terminal, **shared)
+        best = search.result or search.results[-1]
+        problem, initial = problem.replace(grid=best.grid), best.controls
+    if arguments.starts is None:
+        result = training.optimize(problem, initial, **options)
+    else:
+        result = training.multistart(problem, arguments.starts, **options)
+    lines, data, code = _outcome(arguments, experiment, options, result)
+    if search is not None and result.folder is not None:
+        plots.durations(search).savefig(result.folder / "durations.png")
+        lines.insert(1, search)
+        data["search"] = {
+            "duration": search.duration,
+            "durations": search.durations,
+            "infidelities": search.infidelities,
+        }
+    if result.total.ndim == 0 and result.total.isfinite():
+        check = output.verify(problem, result)
+        lines.insert(-1, check)
+        data["verification"], code = _as_data(check), code if check.passed else CHECK_FAILED
+    return lines, data, code
+
+
+def sweep(arguments: Namespace) -> Report:
+    """Each list of values gets a batch dimension of its own, in front."""
+    experiment = load_experiment(arguments)
+    problem, initial = experiment.problem, experiment.initial
+    if arguments.random_gates is not None:
+        problem = _with_random_gates(problem, arguments.random_gates)
+        initial = initial.reshape(-1, *initial.shape[-2:])[0]
+    if arguments.guesses is not None:
+        initial = problem.guess(arguments.guesses)
+    settings, dims = {}, max(initial.ndim - 2, len(problem.batch_shape))
+    for name, values in reversed(given(arguments, "lr", "beta", "xi").items()):
+        settings[name] = torch.tensor(values, dtype=torch.float64).view(-1, *[1] * dims) if values[1:] else values[0]
+        dims += len(values) > 1
+    options = _training_options(arguments, experiment, settings)
+    result = training.sweep(problem, initial, **options, **given(arguments, "memory_gb", "chunk_size", "client"))
+    return _outcome(arguments, experiment, options, result)
+
+
+def verify(arguments: Namespace) -> Report:
+    problem = load_experiment(arguments).problem
+    if Path(arguments.pulse).suffix == ".pt":
+        result = Result.load(arguments.pulse)
+        moved = problem if result.grid == problem.grid else problem._on_grid(result.grid)
+        check = output.verify(moved, result if moved is problem else result.controls, member=arguments.member)
+    else:
+        check = output.verify(*_problem_and_pulse(arguments, problem), member=arguments.member)
+    return [check], _as_data(check), REACHED if check.passed else CHECK_FAILED
+
+
+def export(arguments: Namespace) -> Report:
+    options = given(arguments, "sample_rate", "bits", "full_scale", "refine", "member")
+    written = output.export(
+        *_problem_and_pulse(arguments, load_experiment(arguments).problem), arguments.output, **options
     )
-    settings = ", ".join(f"{name}={value}" for name, value in optimizer.keywords.items())
-    print(f"{arguments.name} with {method}" + f" ({settings})" * bool(settings))
-    print(result)
-    if experiment.published:
-        print(f"Published: {experiment.published}.")
-    if experiment.chosen:
-        print(f"Chosen here, since the source leaves it out: {experiment.chosen}.")
-    print(f"Watch it with: tensorboard --logdir {arguments.log_dir}")
-    return _exit_code(result)
+    return (
+        [written],
+        {name: value for name, value in vars(written).items() if name not in ("controls", "problem")},
+        REACHED,
+    )
 
 
-def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+def _problem_and_pulse(arguments: Namespace, problem: Problem) -> tuple[Problem, torch.Tensor]:
+    """A pulse is judged on its own grid, as it stands in the file."""
+    controls, grid = read_pulse(arguments.pulse, arguments, problem)
+    return problem if grid == problem.grid else problem._on_grid(grid), controls
 
 
-def _device(name: str) -> torch.device:
-    try:
-        torch.ones(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"--device {name} is not available: {str(error).splitlines()[0]}") from None
-    return torch.device(name)
+def _with_random_gates(problem: Problem, count: int) -> Problem:
+    old = problem.objective
+    if not isinstance(old, GateInfidelity):
+        raise ValueError(f"--random-gates needs a problem whose objective is GateInfidelity, but it is {old}")
+    return problem.replace(objective=GateInfidelity(random_unitary(old._size, count), old.subspace, up_to=old.up_to))
 
 
-def _exit_code(result: Result) -> int:
+def _training_options(arguments: Namespace, experiment: Experiment, settings: dict[str, Any]) -> dict[str, Any]:
+    own = arguments.method in (None, experiment.method)
+    settings = {**experiment.settings, **settings} if own else settings
+    return {
+        "optimizer": make_optimizer(arguments.method or experiment.method, settings, experiment.settings),
+        "stop": experiment.stop,
+        "log_dir": Path(arguments.log_dir, Path(arguments.name).stem),
+        "device": arguments.device,
+        **given(arguments, "checkpoint", "resume", "checkpoint_every"),
+    }
+
+
+def _outcome(arguments: Namespace, experiment: Experiment, options: dict[str, Any], result: Result) -> Report:
+    optimizer = options["optimizer"]
+    method = getattr(optimizer.func, "__name__", "the file's optimizer")
+    settings = ", ".join(f"{name}={'…' if torch.is_tensor(v) else v}" for name, v in optimizer.keywords.items())
+    lines: list[object] = [f"{arguments.name} with {method}" + f" ({settings})" * bool(settings), result]
+    lines += [f"Published: {experiment.published}."] * bool(experiment.published)
+    lines += [f"Chosen here, since the source leaves it out: {experiment.chosen}."] * bool(experiment.chosen)
+    lines.append(f"Watch it with: tensorboard --logdir {arguments.log_dir}")
+    data: dict[str, Any] = {
+        "name": arguments.name,
+        "method": method,
+        "folder": result.folder,
+        "seconds": result.seconds,
+    }
+    data["chosen"] = experiment.chosen or None
+    if result.total.ndim == 0:
+        data |= {"status": result.status, **result._numbers}
+    else:
+        data |= {"members": result.total.numel(), "status": collections.Counter(result._statuses)}
+        data |= {"median_terminal": result.terminal.nanmedian(), "worst_terminal": result.terminal.max()}
+    return lines, data, _exit_code(experiment, result)
+
+
+def _exit_code(experiment: Experiment, result: Result) -> int:
     if Status.INTERRUPTED in result._statuses:
         return INTERRUPTED
-    return REACHED if result.reached.all() else MISSED
+    if experiment.stop._targets(experiment.problem.names):
+        return REACHED if result.reached.all() else MISSED
+    # With no target to miss, a run has done its job if it moved and did not diverge.
+    return REACHED if result.iterations.all() and Status.DIVERGED not in result._statuses else MISSED
+
+
+def _as_data(check: output.Verification) -> dict[str, Any]:
+    return {"passed": check.passed, "difference": check.difference, **vars(check)}
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON holds it, with null for NaN and infinity."""
+    if isinstance(value, torch.Tensor):
+        value = value.tolist()
+    elif dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {str(name): plain(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return list(map(plain, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value

@@ -3,8 +3,9 @@
 from torchgpm.constraints.affine import Area, Bandwidth
 from torchgpm.constraints.balls import Disc, Energy
 from torchgpm.constraints.base import ConvexSet
+from torchgpm.constraints.bounded import Bounded
 from torchgpm.constraints.box import Box
 from torchgpm.constraints.custom import CustomSet
 from torchgpm.constraints.intersection import Slew
 
-__all__ = ["Area", "Bandwidth", "Box", "ConvexSet", "CustomSet", "Disc", "Energy", "Slew"]
+__all__ = ["Area", "Bandwidth", "Bounded", "Box", "ConvexSet", "CustomSet", "Disc", "Energy", "Slew"]

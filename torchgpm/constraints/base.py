@@ -81,7 +81,10 @@ class ConvexSet(Batched, ABC):
         return resampled
 
     def _resample_bound(self, bound: Tensor, grid: Grid, other: Grid) -> Tensor:
-        return resample(bound, grid, other)
+        resampled = resample(bound, grid, other).clone()
+        if grid.interpolation == "constant":  # the end samples are often pinned, and stay so on a coarser grid
+            resampled[..., 0], resampled[..., -1] = bound[..., 0], bound[..., -1]
+        return resampled
 
 
 class BasicSet(ConvexSet):

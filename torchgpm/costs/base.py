@@ -74,6 +74,11 @@ class Objective(Cost):
     def __call__(self, trajectory: Trajectory) -> Tensor:
         return self._value(trajectory.final)
 
+    def _first_input(self) -> Tensor:
+        """The first of the states that are propagated, which is a physical one."""
+        states = self._initial.value.detach()
+        return states.reshape(-1, *states.shape[-2:])[0]
+
     def _density(self, state: Tensor) -> Tensor:
         return state if self._is_open else projector(state)
 

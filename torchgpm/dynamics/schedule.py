@@ -22,8 +22,16 @@ from torchgpm.systems.generator import Generator
 
 _POINTS = 10  # samples per step of a function that is not a polynomial
 _TAIL = 3  # its highest Chebyshev coefficients, which must be negligible
+_UNEVEN = 4  # members that need this many times the usual steps are solved apart
 
 Reach = Callable[[float, bool], float]
+
+
+class UnevenBatch(Exception):
+    """A batch shares its steps, so the `strong` members would slow down all others."""
+
+    def __init__(self, strong: Tensor) -> None:
+        self.strong = strong
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,8 @@ def plan(system: System, generator: Generator, grid: Grid, controls: Tensor, err
         values = amplitudes if carriers is None else amplitudes * carriers
         strength = norms[:, :1] + (norms[:, 1:, None] * values.detach().abs().amax(-1)).sum(1)
         angles = strength * mesh.durations
-        longest = reach(check_action(angles.sum(-1)), count > 1)
+        actions = angles.sum(-1)
+        longest = reach(check_action(actions), count > 1)
         angles = angles.amax(0)
         counts = torch.where(angles > longest, (angles / (0.98 * longest)).ceil(), 1.0)
         terms = count
@@ -82,6 +91,10 @@ def plan(system: System, generator: Generator, grid: Grid, controls: Tensor, err
         total = int(counts.sum())
         if total == len(mesh):
             break
+        if total > _UNEVEN * len(mesh) and len(controls) > 1:
+            needs = (actions / longest).clamp(min=len(mesh))
+            if (strong := needs > _UNEVEN * needs.median()).any():
+                raise UnevenBatch(strong)
         mesh = mesh.split(counts, total)
 
     coefficients = (values @ to_chebyshev[:, :terms]) @ to_powers[:terms, :terms] if count > 1 else values

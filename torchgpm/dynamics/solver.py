@@ -28,6 +28,10 @@ class Solver(ABC):
     def reach(self, action: float, varying: bool) -> float:
         """The largest ‖generator‖ · duration of a step, given their sum and whether the generator varies in a step."""
 
+    def bytes_per_step(self, initial: Tensor) -> int:
+        """What is kept of each step for the adjoint solve."""
+        return initial.nbytes
+
     def solve(self, schedule: Schedule, initial: Tensor, shape: Shape) -> Tensor:
         """`forward` with a gradient, and with the batch `shape` restored."""
         self.durations, self.nodes, self.shape = schedule.durations, schedule.nodes, shape

@@ -31,6 +31,15 @@ class StepwiseSolver(Solver):
         extra = members * (size - rows) * size * initial.element_size()
         return isinstance(generator, MatrixGenerator) and extra <= cls.call_overhead * (1 if initial.is_cpu else 2**9)
 
+    def bytes_per_step(self, initial: Tensor) -> int:
+        members, rows, size = initial.shape
+        return (
+            members
+            * size
+            * initial.element_size()
+            * (4 * rows + 3 * size * self.propagators_pay(self.generator, initial))
+        )
+
     @abstractmethod
     def _propagate(self, polynomials: Tensor) -> Tensor:
         """The propagators of a block of steps, as matrices that multiply rows from the right."""
@@ -68,10 +77,8 @@ class StepwiseSolver(Solver):
         return scan(jumps[:, -1:], self.maps.flip(1).mH.resolve_conj(), offsets).flip(1)
 
     def forward(self, coefficients: Tensor, initial: Tensor) -> Tensor:
-        (members, rows, size), steps = initial.shape, len(self.durations)
-        self.by_propagators = self.propagators_pay(self.generator, initial)
-        kept = members * steps * size * initial.element_size() * (4 * rows + 3 * size * self.by_propagators)
-        check_memory(kept, f"keeping {members:,} × {steps:,} states")
+        steps, self.by_propagators = len(self.durations), self.propagators_pay(self.generator, initial)
+        check_memory(steps * self.bytes_per_step(initial), f"keeping {len(initial):,} × {steps:,} states")
         self.states = self._states(self._polynomials(coefficients), initial)
         return self.states[:, self.nodes] if self.path else self.states[:, -1].clone()
 

@@ -41,6 +41,11 @@ _CATALOGUE: dict[str, tuple[str, str, dict[str, Any]]] = {
         "paper_open.werner_holevo",
         {"duration": 6, "weight": 10, "steer": False},
     ),
+    "transmon-x": ("An X gate on a four-level transmon in 12 ns", "devices.transmon_x", {}),
+    "transmon-robust": ("An X gate in 40 ns that tolerates detuning and gain errors", "devices.transmon_robust", {}),
+    "rydberg-cz": ("The shortest CZ gate on two Rydberg atoms", "devices.rydberg_cz", {}),
+    "transmon-cz": ("A CZ gate on two open transmons, with a filter and a slew limit", "devices.transmon_cz", {}),
+    "haar-gates": ("10,000 random gates on a qubit, for `torchgpm sweep`", "devices.haar_gates", {}),
 }
 
 

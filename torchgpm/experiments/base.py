@@ -9,25 +9,28 @@ from torch import Tensor
 from torchgpm.experiments.methods import make_optimizer
 from torchgpm.problem import Problem
 from torchgpm.training import Result, Stop, optimize
+from torchgpm.training.method import OptimizerFactory
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """A built-in problem with its guess, its method and its stopping rules.
+    """A problem with its guess, its method and its stopping rules.
 
     Attributes:
-        method, settings: a name that `torchgpm run --method` accepts, and that optimizer's arguments.
+        method, settings: a name that `torchgpm run --method` accepts, or an optimizer, and that optimizer's arguments.
         published: what the source reports.
         chosen: the parameters that the source leaves out.
+        shortest: whether `torchgpm run` first searches for the least duration.
     """
 
     problem: Problem
     initial: Tensor
     stop: Stop
-    method: str
+    method: str | OptimizerFactory = "lbfgs"
     settings: Mapping[str, Any] = field(default_factory=dict)
     published: str = ""
     chosen: str = ""
+    shortest: bool = False
 
     def run(self, **options: Any) -> Result:
         """Call `optimize`. `options` are passed on, and override the experiment's own."""

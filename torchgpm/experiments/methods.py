@@ -2,11 +2,12 @@
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 # Each name's class in `torchgpm.optim`, and the arguments that the name fixes.
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    "lbfgs": ("LBFGS", {}),
     "gpm1": ("GPM1", {}),
     "gpm2": ("GPM2", {}),
     "gpm3": ("GPM3", {}),
@@ -20,11 +21,13 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 
 
 def make_optimizer(
-    method: str, settings: Mapping[str, Any], fallback: Mapping[str, Any] | None = None
+    method: str | Callable[..., Any], settings: Mapping[str, Any], fallback: Mapping[str, Any] | None = None
 ) -> "functools.partial[Any]":
     """The `optimizer` argument of `optimize`. `fallback` supplies required arguments that `settings` lacks."""
     from torchgpm import optim
 
+    if callable(method):
+        return functools.partial(method, **settings)
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}")
     name, fixed = METHODS[method]

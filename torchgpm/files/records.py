@@ -15,7 +15,7 @@ import torch
 PathLike: TypeAlias = str | os.PathLike[str]
 
 # The newest version of each kind of record. Older versions must keep loading.
-VERSIONS = {"result": 1}
+VERSIONS = {"result": 1, "checkpoint": 1, "sweep": 1}
 
 
 @contextlib.contextmanager

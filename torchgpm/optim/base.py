@@ -89,6 +89,9 @@ class ProjectedOptimizer(torch.optim.Optimizer):
     def _fits(self, name: str, value: Tensor, controls: Tensor) -> bool:
         return value.shape in (controls.shape, controls.shape[:-2])
 
+    def _suggest_size(self, size: Tensor) -> None:
+        """Hear from `optimize` how large a pulse has a large effect, as a norm for each member."""
+
     def _with_gradients(self) -> Iterator[tuple[Tensor, Group, State]]:
         for group in self.param_groups:
             for controls in group["params"]:
@@ -162,9 +165,9 @@ def scale(factor: Tensor, controls: Tensor) -> Tensor:
     return factor[..., None, None] * controls
 
 
-def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+def choose(mask: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """`torch.where` with a mask over batch members."""
-    return torch.where(mask.view(*mask.shape, *[1] * (other.ndim - mask.ndim)), chosen, other)
+    return torch.where(mask[(..., *[None] * (chosen.ndim - mask.ndim))], chosen, other)
 
 
 def function_gradient(controls: Tensor, grid: Grid) -> Tensor:

@@ -3,6 +3,8 @@
 from torchgpm.systems.base import Drive, System
 from torchgpm.systems.baths import Bath, GeneralBath
 from torchgpm.systems.closed import ClosedSystem
+from torchgpm.systems.ensemble import Ensemble
+from torchgpm.systems.line import ControlLine
 from torchgpm.systems.open import OpenSystem
 
-__all__ = ["Bath", "ClosedSystem", "Drive", "GeneralBath", "OpenSystem", "System"]
+__all__ = ["Bath", "ClosedSystem", "ControlLine", "Drive", "Ensemble", "GeneralBath", "OpenSystem", "System"]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -12,6 +13,14 @@ from torchgpm._matrices import as_hermitian, check_levels
 from torchgpm.systems.generator import Generator
 
 Carrier = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Term:
+    """−i [hamiltonian, ρ] + Σ weight · D[jump] ρ."""
+
+    hamiltonian: Tensor | None = None
+    jumps: list[tuple[Tensor, Tensor | float]] = field(default_factory=list)
 
 
 class Drive(Batched):
@@ -36,6 +45,7 @@ class System(Batched, ABC):
 
     def __init__(self, drift: ArrayLike, drives: Sequence[Drive | ArrayLike]) -> None:
         self._drift = as_hermitian("drift", drift)
+        self._dims = getattr(drift, "dims", None)  # of a Qobj, for the way back to QuTiP
         self.levels: int = self._drift.tensor.shape[-1]
         self.drives = tuple(
             drive if isinstance(drive, Drive) else Drive(as_hermitian(f"drives[{i}]", drive))
@@ -80,11 +90,15 @@ class System(Batched, ABC):
         return 1.0
 
     def _check_values(self, controls: Tensor) -> None:
-        """Raise a `MemberError` for controls, (members, rows, samples), that have no physical meaning."""
+        """Raise a `MemberError` for controls, (*batch, rows, samples), that have no physical meaning."""
 
     def _amplitudes(self, controls: Tensor) -> Tensor:
         """Map controls (members, rows, …) to aⱼ without its carrier, (members, terms, …)."""
         return controls
+
+    def _terms(self, like: Tensor) -> list[Term]:
+        """The uncontrolled term, and then one for each amplitude."""
+        return [Term(part.like(like)) for part in (self._drift, *(drive._operator for drive in self.drives))]
 
     def _generator(self, shape: Shape, like: Tensor) -> Generator:
         """The operators for the flattened batch `shape`, in the precision and on the device of `like`."""

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -11,16 +10,9 @@ from torchgpm._batch import Batched, Operand
 from torchgpm._inputs import ArrayLike, as_count, as_list, as_tensor, require_callable
 from torchgpm._limits import MemberError
 from torchgpm._matrices import as_hermitian, as_operator
+from torchgpm.systems.base import Term
 
 Function = Callable[..., Tensor]
-
-
-@dataclass
-class Term:
-    """−i [hamiltonian, ρ] + Σ weight · D[jump] ρ."""
-
-    hamiltonian: Tensor | None = None
-    jumps: list[tuple[Tensor, Tensor | float]] = field(default_factory=list)
 
 
 class Environment(Batched, ABC):

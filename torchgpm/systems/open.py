@@ -9,8 +9,8 @@ from torchgpm._batch import Operand, Shape, flatten
 from torchgpm._inputs import ArrayLike, as_list
 from torchgpm._limits import check_memory
 from torchgpm._matrices import as_density, as_operator, check_levels, from_real, to_real
-from torchgpm.systems.base import Carrier, Drive, System
-from torchgpm.systems.baths import Bath, Environment, GeneralBath, Term, refuse_negative
+from torchgpm.systems.base import Carrier, Drive, System, Term
+from torchgpm.systems.baths import Bath, Environment, GeneralBath, refuse_negative
 from torchgpm.systems.generator import Generator, MatrixGenerator
 from torchgpm.systems.lindblad import LindbladGenerator
 
@@ -67,7 +67,11 @@ class OpenSystem(System):
     def _check_values(self, controls: Tensor) -> None:
         if self.baths:
             hint = ". An optimizer keeps n ≥ 0 if it is given constraint=problem.constraint"
-            refuse_negative("the incoherent control n in controls", controls[:, len(self.drives) :], hint)
+            refuse_negative(
+                "the incoherent control n in controls",
+                controls.reshape(-1, *controls.shape[-2:])[:, len(self.drives) :],
+                hint,
+            )
 
     def _amplitudes(self, controls: Tensor) -> Tensor:
         if self._is_linear:
@@ -78,9 +82,8 @@ class OpenSystem(System):
         )
 
     def _terms(self, like: Tensor) -> list[Term]:
-        """The uncontrolled term, and then one for each amplitude."""
-        terms = [Term(self._drift.like(like), [(jump.like(like), 1.0) for jump in self._jumps])]
-        terms += [Term(drive._operator.like(like)) for drive in self.drives]
+        terms = super()._terms(like)
+        terms[0].jumps += [(jump.like(like), 1.0) for jump in self._jumps]
         for bath in self.baths:
             fixed, *controlled = bath._terms(like)
             terms[0].jumps += fixed.jumps

@@ -1,8 +1,10 @@
 """Running an optimizer to a stopping rule, and watching it."""
 
 from torchgpm.training.logger import Logger
-from torchgpm.training.loop import optimize
+from torchgpm.training.loop import multistart, optimize
 from torchgpm.training.result import Result
+from torchgpm.training.shortest import DurationSearch, shortest_gate
 from torchgpm.training.stop import Status, Stop
+from torchgpm.training.sweeping import sweep
 
-__all__ = ["Logger", "Result", "Status", "Stop", "optimize"]
+__all__ = ["DurationSearch", "Logger", "Result", "Status", "Stop", "multistart", "optimize", "shortest_gate", "sweep"]

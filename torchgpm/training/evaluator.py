@@ -40,7 +40,13 @@ class Evaluator:
         self.solves = np.zeros(count, np.int64)
         self.error: MemberError | None = None
         self._forwards: list[_Forward] = []
-        self._awaits = np.full(count, -1)  # the forward solve that a member's missing gradient comes from
+        self._owed = np.zeros(count, bool)  # gradients that were taken early for a checkpoint, and not yet counted
+        self._forget()
+
+    def _forget(self) -> None:
+        self._forwards.clear()
+        self._awaits = np.full(len(self.terms), -1)  # the forward solve that a member's missing gradient comes from
+        self._earlier, self._earlier_terms, self._earlier_awaits = self.point, self.terms, self._awaits.copy()
 
     def __call__(self) -> Tensor:
         self.update()
@@ -51,16 +57,21 @@ class Evaluator:
     def update(self) -> None:
         """Bring `terms` up to date. A member that cannot be simulated gets an infinite cost."""
         current = self.controls.detach()
-        members = np.flatnonzero((current != self.point).flatten(1).any(1).cpu().numpy())
-        if not len(members):
+        moved, fresh = (current != torch.stack([self.point, self._earlier])).flatten(2).any(2).cpu().numpy()
+        if not moved.any():
             return
-        self.point = current.clone()
+        # A line search often returns to the point before its last trial.
+        back, latest = moved & ~fresh & (self._earlier_awaits >= 0), (self.terms.copy(), self._awaits.copy())
+        self.terms[back], self._awaits[back] = self._earlier_terms[back], self._earlier_awaits[back]
+        self._earlier, self.point = self.point, current.clone()
+        self._earlier_terms, self._earlier_awaits = latest
+        members = np.flatnonzero(moved & ~back)
         while len(members):
             try:
                 self._solve(members)
                 return
             except MemberError as error:
-                refused = np.ones(len(members), bool) if error.members is None else error.members.cpu().numpy()
+                refused = error.members.view(len(members), -1).any(1).cpu().numpy()  # an ensemble has several each
                 self.terms[members[refused]], self._awaits[members[refused]] = np.inf, -1
                 members, self.error = members[~refused], error
 
@@ -76,7 +87,7 @@ class Evaluator:
         self._awaits[members] = len(self._forwards)
         self._forwards.append(_Forward(members, controls, terms["total"]))
         for number, forward in enumerate(self._forwards[:-1]):
-            if forward.total.requires_grad and number not in self._awaits:
+            if forward.total.requires_grad and number not in self._awaits and number not in self._earlier_awaits:
                 forward.total = forward.total.detach()  # frees the states of a rejected trial point
 
     def differentiate(self, wanted: NDArray[np.bool_] | None = None) -> None:
@@ -95,8 +106,9 @@ class Evaluator:
                 fresh = gradient[self._index(np.flatnonzero(current))]
                 self.gradient = self.gradient.index_copy(0, self._index(members), fresh)
             self.solves[members] += 1
-        self._forwards.clear()
-        self._awaits[:] = -1
+        self.solves += self._owed if wanted is None else self._owed & wanted
+        self._owed[:] = False
+        self._forget()
         self.controls.grad = self.gradient
 
     def keep(self, members: Indices, controls: Tensor) -> None:
@@ -104,8 +116,24 @@ class Evaluator:
         index = self._index(members)
         self.problem = self.problem._select((len(self.point),), index)
         self.controls, self.point, self.gradient = controls, self.point[index], self.gradient[index]
-        self.terms, self.solves, self._awaits = self.terms[members], self.solves[members], self._awaits[members]
+        self.terms, self.solves, self._owed = self.terms[members], self.solves[members], self._owed[members]
+        self._forget()
         self.controls.grad = self.gradient
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """It includes the gradient, since one computed in another batch could differ in the last bit."""
+        counted = self.solves.copy()
+        self.differentiate()
+        self.solves, self._owed = counted, self.solves > counted
+        arrays = {"terms": self.terms, "solves": self.solves, "owed": self._owed}
+        return {"point": self.point, "gradient": self.gradient} | {k: torch.from_numpy(v) for k, v in arrays.items()}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self.point, self.gradient = state["point"].to(self.point), state["gradient"].to(self.point)
+        self.terms, self.solves, self._owed = (state[name].numpy() for name in ("terms", "solves", "owed"))
+        self.controls.detach().copy_(self.point)
+        self.controls.grad = self.gradient
+        self._forget()
 
     def _index(self, members: Indices) -> Tensor:
         return torch.from_numpy(members).to(self.point.device)

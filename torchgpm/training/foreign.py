@@ -33,6 +33,9 @@ class ForeignOptimizer:
             whole.copy_(torch.where(finite, projected, whole))
         return whole.reshape(-1, *whole.shape[-2:])[self.members]
 
+    def _suggest_size(self, size: Tensor) -> None:
+        pass
+
     def step(self, closure: Closure) -> None:
         def whole_closure() -> Tensor:
             self.controls.detach().copy_(self._visible())
@@ -47,7 +50,9 @@ class ForeignOptimizer:
         self.controls.detach().copy_(self._visible())
 
     def state_dict(self) -> dict[str, Any]:
-        return self.optimizer.state_dict()
+        return {"controls": self.whole.detach(), "optimizer": self.optimizer.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.optimizer.load_state_dict(state_dict)
+        self.whole.detach().copy_(state_dict["controls"])
+        self.optimizer.load_state_dict(state_dict["optimizer"])
+        self.param_groups = self.optimizer.param_groups

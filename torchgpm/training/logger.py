@@ -14,11 +14,13 @@ from torch import Tensor
 from torchgpm import plots
 from torchgpm._inputs import as_count, require
 from torchgpm.files.records import PathLike
+from torchgpm.plots.canvas import to_image
 from torchgpm.problem import Problem
 from torchgpm.training import measures
 
 _QUANTILES = {"best": 0.0, "q10": 0.1, "median": 0.5, "q90": 0.9, "worst": 1.0}
 _LOG_FLOOR = 1e-32
+_DRAWING_SHARE = 0.03  # of a run's time
 
 
 def new_folder(parent: PathLike) -> Path:
@@ -43,19 +45,27 @@ class Logger:
 
     Args:
         hparams: numbers and strings for TensorBoard's HParams tab.
-        figure_every: the pulse is drawn at every such step, and at the last one.
+        figure_every: the pulse is drawn at every such step, unless that would slow the run, and at the last one.
+        resume_at: continue the run whose folder is `log_dir` from this step. What it logged from there on is dropped.
     """
 
     def __init__(
-        self, log_dir: PathLike, problem: Problem, *, hparams: Mapping[str, Any] | None = None, figure_every: int = 100
+        self,
+        log_dir: PathLike,
+        problem: Problem,
+        *,
+        hparams: Mapping[str, Any] | None = None,
+        figure_every: int = 100,
+        resume_at: int | None = None,
     ) -> None:
         # TensorBoard takes a while to import, which a run without logging need not pay.
         from torch.utils.tensorboard import SummaryWriter, summary
 
         self.problem = require("problem", problem, Problem)
         self.figure_every = as_count("figure_every", figure_every)
-        self.folder = new_folder(log_dir)
-        self.writer = SummaryWriter(str(self.folder), flush_secs=2, max_queue=1000)
+        self.folder = new_folder(log_dir) if resume_at is None else Path(log_dir)
+        self.writer = SummaryWriter(str(self.folder), purge_step=resume_at, flush_secs=2, max_queue=1000)
+        self._next_drawing = 0.0
         self._undrawn: tuple[int, Problem, Tensor, int] | None = None
         grid = problem.grid
         settings = {"duration": grid.duration, "intervals": grid.intervals, "interpolation": grid.interpolation}
@@ -106,13 +116,17 @@ class Logger:
             series["optimizer/residual"] = measures.residual(problem, controls, gradient)
         for tag, values in series.items():
             self._scalar(tag, values.detach().cpu().numpy().ravel(), step)
-        self._undrawn = (
-            step,
-            problem,
-            controls.clone(),
-            int(np.argmax(np.nan_to_num(total, nan=-np.inf, posinf=-np.inf))),
-        )
-        if step % self.figure_every == 0:
+        if np.isfinite(total).any():
+            worst = int(np.where(np.isfinite(total), total, -np.inf).argmax())
+            self._show(step, problem, controls.clone(), worst, now=step % self.figure_every == 0)
+
+    def _log_progress(self, step: int, reached: NDArray[np.bool_], throughput: float) -> None:
+        self.writer.add_scalar("batch/share_solved", reached.mean(), step)
+        self.writer.add_scalar("batch/members_per_second", throughput, step)
+
+    def _show(self, step: int, problem: Problem, controls: Tensor, member: int, *, now: bool = True) -> None:
+        self._undrawn = (step, problem, controls, member)
+        if now and time.monotonic() >= self._next_drawing:
             self._draw()
 
     def _scalar(self, tag: str, values: NDArray[Any], step: int) -> None:
@@ -124,15 +138,10 @@ class Logger:
         if self._undrawn is None:
             return
         (step, problem, controls, worst), self._undrawn = self._undrawn, None
-        if (
-            controls.isfinite()
-            .flatten(-2)
-            .all(-1)
-            .expand(torch.broadcast_shapes(controls.shape[:-2], problem.batch_shape))
-            .flatten()[worst]
-        ):
-            image = plots.to_image(plots.pulse(problem, controls, member=worst))
-            self.writer.add_image("pulse/controls", image, step, dataformats="HWC")
+        started = time.monotonic()
+        image = to_image(plots.pulse(problem, controls, member=worst))
+        self.writer.add_image("pulse/controls", image, step, dataformats="HWC")
+        self._next_drawing = started + (time.monotonic() - started) / _DRAWING_SHARE
 
     def close(self) -> None:
         """Draw the last pulse and flush."""

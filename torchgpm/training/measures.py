@@ -1,6 +1,5 @@
 """Numbers that describe an iterate, one for each batch member."""
 
-import torch
 from torch import Tensor
 
 from torchgpm.grid import inner, weights_on
@@ -18,8 +17,7 @@ def residual(problem: Problem, controls: Tensor, derivative: Tensor, step: Tenso
 
 def natural_step(problem: Problem, controls: Tensor) -> Tensor:
     """The step size 1 / (T ‖drive‖²), which scales with the units of time and of the controls as α does."""
-    norms = problem.system._generator(tuple(controls.shape[:-2]), controls).norms[:, 1:].amax(-1)
-    return (1 / (problem.grid.duration * torch.where(norms > 0, norms, 1.0) ** 2)).expand(len(controls))
+    return (1 / (problem.grid.duration * problem._strengths(controls).amax(-1) ** 2)).expand(len(controls))
 
 
 def boundary_value(problem: Problem, controls: Tensor) -> Tensor:

@@ -2,14 +2,19 @@
 
 import collections
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchgpm._batch import Shape
 from torchgpm.files.records import PathLike, load_record, save_record
+from torchgpm.files.tables import save_table
 from torchgpm.grid import Grid
 from torchgpm.training.stop import Status
 
@@ -27,6 +32,8 @@ class Result:
             stopped without needing that gradient.
         history: each cost, `stationarity`, `step_size`, `boundary_value` and `solves`, as (*batch, iterations + 1).
             A member that finished early repeats its last values.
+        diagnostics: what `problem.diagnose(controls)` gives.
+        starts: after `multistart`, the result of every start.
         folder: the run's folder, if it was logged.
     """
 
@@ -39,6 +46,8 @@ class Result:
     stationarity: Tensor
     history: dict[str, Tensor]
     seconds: float
+    diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    starts: "Result | None" = None
     folder: Path | None = None
 
     @property
@@ -54,6 +63,10 @@ class Result:
         return [self.status] if isinstance(self.status, Status) else list(self.status.flat)
 
     @property
+    def _numbers(self) -> dict[str, Tensor]:
+        return {**self.costs, **self.diagnostics, "iterations": self.iterations, "solves": self.solves}
+
+    @property
     def reached(self) -> Tensor:
         """Whether each member reached its target."""
         flags = [status is Status.REACHED for status in self._statuses]
@@ -63,11 +76,11 @@ class Result:
         counts = collections.Counter(self._statuses)
         single = isinstance(self.status, Status)
         rows = {"status": self.status if single else ", ".join(f"{n} {status}" for status, n in counts.most_common())}
-        for name, values in {**self.costs, "iterations": self.iterations, "solves": self.solves}.items():
-            form = ".3e" if values.is_floating_point() else "d"
-            rows[name] = (
-                f"{values:{form}}" if single else f"median {values.median():{form}}, worst {values.max():{form}}"
-            )
+        for name, values in self._numbers.items():
+            form = "d" if not values.is_floating_point() else ".9f" if "fidelity" in name else ".3e"
+            known = values[values == values] if (values == values).any() else values  # without NaN
+            spread = f"median {known.median():{form}}, from {known.min():{form}} to {known.max():{form}}"
+            rows[name] = f"{values:{form}}" if single else spread
         rows["seconds"] = f"{self.seconds:.2f}"
         if self.folder is not None:
             rows["folder"] = str(self.folder)
@@ -77,16 +90,79 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write the result atomically, as a file that `torch.load(..., weights_only=True)` accepts."""
-        content = {
-            field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "folder"
-        }
+        save_record(path, "result", self._content())
+
+    def _content(self) -> dict[str, Any]:
+        content = {name: value for name, value in vars(self).items() if name != "folder"}
         content.update(grid=dataclasses.asdict(self.grid), status=[status.value for status in self._statuses])
-        save_record(path, "result", content)
+        return content | {"starts": self.starts and self.starts._content()}
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
         """Read a saved result onto the CPU."""
-        record = load_record(path, "result")
+        return cls._from_content(load_record(path, "result"))
+
+    @classmethod
+    def _from_content(cls, record: dict[str, Any]) -> "Result":
         statuses = np.array([Status(status) for status in record["status"]], object)
         record.update(grid=Grid(**record["grid"]), status=statuses.reshape(record["iterations"].shape)[()])
-        return cls(**{field.name: record[field.name] for field in dataclasses.fields(cls) if field.name in record})
+        record.update(starts=record["starts"] and cls._from_content(record["starts"]))
+        return cls(**{each.name: record[each.name] for each in dataclasses.fields(cls) if each.name in record})
+
+    def save_table(self, path: PathLike, labels: Mapping[str, Any] | None = None) -> None:
+        """Write a CSV with a row for each member, in the order of the flattened batch.
+
+        `labels` are further columns, of numbers or text. Each broadcasts against the batch.
+        """
+        shape = tuple(self.iterations.shape)
+        own = {"status": self._statuses} | {name: values.flatten().tolist() for name, values in self._numbers.items()}
+        columns = {name: values.ravel().tolist() for name, values in as_labels(labels or {}, shape).items()}
+        renamed = {f"label_{name}" if name in (*own, "member") else name: values for name, values in columns.items()}
+        save_table(path, {"member": range(len(self._statuses)), **renamed, **own})
+
+    def _map(self, function: Callable[[Any], Any]) -> "Result":
+        """Apply `function` to each tensor and array, all of which start with the batch."""
+
+        def apply(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: function(part) for name, part in value.items()}
+            return function(value) if isinstance(value, Tensor) else value
+
+        status = function(torch.arange(self.iterations.numel(), device="cpu").view(self.iterations.shape))
+        fields = {name: apply(value) for name, value in vars(self).items()}
+        return Result(**fields | {"status": np.array(self._statuses, object)[status.cpu().numpy()]})
+
+    def _to(self, device: str) -> "Result":
+        return self._map(lambda values: values.to(device))
+
+    def _reshaped(self, shape: Shape) -> "Result":
+        return self._map(lambda values: values.reshape((*shape, *values.shape[self.iterations.ndim :])))
+
+    def _put(self, members: slice, part: "Result") -> None:
+        """Fill some members of a flat result."""
+        for name in ("controls", "iterations", "solves", "status", "stationarity"):
+            getattr(self, name)[members] = getattr(part, name)
+        for whole, given in ((self.costs, part.costs), (self.diagnostics, part.diagnostics)):
+            for name, values in given.items():
+                whole.setdefault(name, torch.full_like(self.stationarity, torch.nan))[members] = values
+
+    def _best_start(self) -> "Result":
+        """Along the first dimension, take the lowest total among those that reached the target, or else among all."""
+        eligible = self.reached | ~self.reached.any(0)
+        shape, best = self.total.shape[1:], torch.where(eligible, self.total.nan_to_num(torch.inf), torch.inf).argmin(0)
+        index = best * shape.numel() + torch.arange(shape.numel(), device=best.device).view(shape)
+        chosen = self._reshaped((self.total.numel(),))._map(lambda values: values[index.to(values.device)])
+        return dataclasses.replace(chosen, solves=self.solves.sum(0), starts=self)
+
+
+def as_labels(labels: Mapping[str, Any], shape: Shape) -> dict[str, NDArray[Any]]:
+    columns = {}
+    for name, values in labels.items():
+        array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+        try:
+            columns[str(name)] = np.broadcast_to(array, shape)
+        except ValueError:
+            raise ValueError(
+                f"labels[{name!r}] must broadcast to the batch {shape}, but has shape {array.shape}"
+            ) from None
+    return columns

@@ -1,8 +1,8 @@
 """The state of one optimization, and its iteration."""
 
+import functools
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchgpm._batch import flatten
 from torchgpm.optim.base import ProjectedOptimizer
 from torchgpm.problem import Problem
 from torchgpm.training import measures
 from torchgpm.training.evaluator import Evaluator
 from torchgpm.training.foreign import ForeignOptimizer
+from torchgpm.training.method import Method, plain_settings
 from torchgpm.training.result import Result
 from torchgpm.training.stop import Status, Stop
-
-OptimizerFactory = Callable[..., torch.optim.Optimizer]
 
 _STATUSES = list(Status)
 _RUNNING = _STATUSES.index(Status.INTERRUPTED)  # what a member is if the run ends now
@@ -33,25 +31,23 @@ class Run:
     An iteration is `assess`, which applies the stopping rules to the current controls, and then `advance`.
     """
 
-    def __init__(
-        self, problem: Problem, initial: Tensor, factory: OptimizerFactory, stop: Stop, *, history: bool = True
-    ) -> None:
+    def __init__(self, problem: Problem, initial: Tensor, method: Method, stop: Stop, *, history: bool = True) -> None:
         self.problem, self.stop = problem, stop
         self.shape = tuple(initial.shape[:-2])
         self.targets = stop._targets(problem.names)
         count = math.prod(self.shape)
         everyone = torch.arange(count, device=initial.device)
-        controls = initial.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
-        built = factory([controls], grid=problem.grid, constraint=problem.constraint)
-        if not isinstance(built, torch.optim.Optimizer):
-            raise TypeError(f"optimizer must return a torch.optim.Optimizer, but returned a {type(built).__name__}")
-        self.settings = _settings(built)
+        controls = initial.nan_to_num(0, 0, 0).contiguous().requires_grad_()
+        built = method.build(controls, problem)
+        self.settings = plain_settings(built)
         self.optimizer = built if isinstance(built, ProjectedOptimizer) else ForeignOptimizer(built, controls, problem)
         self.evaluator = Evaluator(problem._select(self.shape, everyone), self.optimizer._select(self.shape, everyone))
         self.members = np.arange(count)
         self.iteration = 0
         self.best_controls = self.controls.clone()
+        self.controls[~initial.isfinite().reshape(count, -1).all(1)] = torch.nan  # to be recorded as diverged
         self.natural_step = measures.natural_step(self.evaluator.problem, self.controls)[:, None, None]
+        self.optimizer._suggest_size(2 * math.pi * self.natural_step.flatten().sqrt().to(controls.dtype))
         # One row per member of the whole batch. `latest` has a column for each cost and each of _EXTRAS.
         self.books: dict[str, NDArray[Any]] = {
             "latest": np.full((count, len(problem.names) + len(_EXTRAS)), np.nan),
@@ -62,7 +58,7 @@ class Run:
             "status": np.full(count, _RUNNING),
         }
         self.history: list[NDArray[np.float64]] | None = [] if history else None
-        self.started = time.monotonic()
+        self._started = time.monotonic()
 
     @property
     def controls(self) -> Tensor:
@@ -78,7 +74,28 @@ class Run:
         running: NDArray[np.bool_] = self.books["status"][self.members] == _RUNNING
         return running
 
+    @property
+    def finished(self) -> NDArray[np.bool_]:
+        finished: NDArray[np.bool_] = self.books["status"] != _RUNNING
+        return finished
+
+    @property
+    def reached(self) -> NDArray[np.bool_]:
+        reached: NDArray[np.bool_] = self.books["status"] == _STATUSES.index(Status.REACHED)
+        return reached
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def refuse_if_hopeless(self) -> None:
+        """If no member can be simulated at all, the input is at fault."""
+        self.evaluator.update()
+        if self.evaluator.error is not None and not np.isfinite(self.evaluator.terms).any():
+            raise self.evaluator.error
+
     def assess(self) -> None:
+        self._books_before = {name: values.copy() for name, values in self.books.items()}
         evaluator, books, members = self.evaluator, self.books, self.members
         evaluator.update()
         terms, total = evaluator.terms, evaluator.terms[:, 0]
@@ -95,7 +112,7 @@ class Run:
             status[undecided & ~np.isfinite(stationarity)] = _STATUSES.index(Status.DIVERGED)
         row = np.column_stack([terms, stationarity, *self._describe(), evaluator.solves])
         # An iterate that meets the targets is the answer, even if an earlier one had a lower total.
-        better = (total <= books["best"][members, 0]) | (status == _STATUSES.index(Status.REACHED))
+        better = np.isfinite(total) & (total <= books["best"][members, 0]) | (status == _STATUSES.index(Status.REACHED))
         if better.all() and len(members) == len(self.best_controls):
             self.best_controls = evaluator.point
         elif better.any():
@@ -128,7 +145,7 @@ class Run:
         books["unchanged"][members] = unchanged = (books["unchanged"][members] + 1) * (change == 0)
         last = self.iteration >= stop.iterations
         rules = {
-            Status.OUT_OF_TIME: stop.seconds is not None and time.monotonic() - self.started >= stop.seconds,
+            Status.OUT_OF_TIME: stop.seconds is not None and self.seconds >= stop.seconds,
             Status.OUT_OF_ITERATIONS: last,
             Status.STALLED: (change < (stop.change or 0)) | (unchanged >= 3),
             Status.DIVERGED: ~np.isfinite(total) | (total > _BLOW_UP * (1 + np.abs(first))) | (last & (total > first)),
@@ -159,38 +176,63 @@ class Run:
             step = torch.full_like(boundary, float(rate))
         return torch.stack([step, boundary]).cpu().numpy()
 
-    def result(self) -> Result:
-        names, books = self.problem.names, self.books
-        controls = self.best_controls.reshape(*self.shape, *self.best_controls.shape[1:]).clone()
+    def state_dict(self) -> dict[str, Any]:
+        """The state just before the last `assess`, which a resumed run repeats under its own budget."""
+        return {
+            "iteration": self.iteration,
+            "seconds": self.seconds,
+            "members": torch.from_numpy(self.members),
+            "best_controls": self.best_controls,
+            "books": {name: torch.from_numpy(values) for name, values in self._books_before.items()},
+            "history": torch.tensor(np.array((self.history or [])[:-1])),
+            "optimizer": self.optimizer.state_dict(),
+            "evaluator": self.evaluator.state_dict(),
+        }
 
-        def shaped(values: NDArray[Any]) -> Tensor:
-            return torch.tensor(values, device=controls.device).reshape((*self.shape, *values.shape[1:]))
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._keep(state["members"].numpy())
+        self.iteration, self._started = state["iteration"], time.monotonic() - state["seconds"]
+        self.best_controls = state["best_controls"].to(self.controls)
+        self.books = {name: values.numpy() for name, values in state["books"].items()}
+        self.history = None if self.history is None else list(state["history"].numpy())
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.evaluator.load_state_dict(state["evaluator"])
 
-        best = books["best"].copy()
-        if controls.dtype != torch.float64:
-            precise = Evaluator(
-                self.problem._select(self.shape, torch.arange(len(best))), flatten(controls.double(), self.shape, 2)
-            )
-            precise.update()
-            best[:, : len(names)] = precise.terms
-        history = np.stack(self.history, -1) if self.history else np.empty((*best.shape, 0))
+    def result(self, *, final: bool = True) -> Result:
+        """A `final` result has its costs in double precision, and its diagnostics."""
+        names, books, best = self.problem.names, self.books, self.books["best"].copy()
+        controls = self.best_controls.clone()
+        diagnostics = self._review(controls.double(), best) if final else {}
+        history = (
+            dict(zip(self.columns, np.stack(self.history, -1).swapaxes(0, 1), strict=True)) if self.history else {}
+        )
+        on_device = functools.partial(torch.tensor, device=controls.device)
         return Result(
             controls=controls,
             grid=self.problem.grid,
-            costs={name: shaped(best[:, i]) for i, name in enumerate(names)},
-            iterations=shaped(books["iterations"]),
-            solves=shaped(np.nan_to_num(books["latest"][:, -1]).astype(np.int64)),
-            status=np.array(_STATUSES, object)[books["status"]].reshape(self.shape)[()],
-            stationarity=shaped(best[:, len(names)]),
-            history={name: shaped(history[:, i]) for i, name in enumerate(self.columns)},
-            seconds=time.monotonic() - self.started,
-        )
+            costs={name: on_device(best[:, i]) for i, name in enumerate(names)},
+            iterations=on_device(books["iterations"]),
+            solves=on_device(np.nan_to_num(books["latest"][:, -1]).astype(np.int64)),
+            status=np.array(_STATUSES, object)[books["status"]],
+            stationarity=on_device(best[:, len(names)]),
+            history={name: on_device(values) for name, values in history.items()},
+            seconds=self.seconds,
+            diagnostics=diagnostics,
+        )._reshaped(self.shape)
 
-
-def _settings(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
-    """The optimizer's name and its plain settings."""
-    group = optimizer.param_groups[0]
-    plain = {name: group[name] for name in optimizer.defaults if isinstance(group[name], bool | int | float | str)}
-    if isinstance(group.get("lr_scale"), Tensor):
-        del plain["lr"]
-    return {"optimizer": type(optimizer).__name__, **plain}
+    @torch.no_grad()
+    def _review(self, controls: Tensor, best: NDArray[np.float64]) -> dict[str, Tensor]:
+        """Evaluate anew what can be, and return the diagnostics."""
+        sound = np.flatnonzero(np.isfinite(best[:, 0]))
+        if not len(sound):
+            return {}
+        index = torch.from_numpy(sound).to(controls.device)
+        problem = self.problem._select(self.shape, index)
+        if self.controls.dtype != torch.float64:
+            terms = torch.stack(list(problem._terms(controls[index]).values()), 1).cpu().numpy()
+            best[sound, : len(problem.names)] = terms
+            # Rounding may have passed for a success.
+            missed = (terms[:, list(self.targets)] > list(self.targets.values())).any(1)
+            self.books["status"][sound[missed & self.reached[sound]]] = _STATUSES.index(Status.STALLED)
+        unknown = controls.new_full((len(controls),), torch.nan)
+        return {name: unknown.index_copy(0, index, value) for name, value in problem.diagnose(controls[index]).items()}

@@ -1,4 +1,4 @@
-"""Lets an iteration finish before Ctrl-C takes effect."""
+"""Lets an iteration finish, and its state be saved, before Ctrl-C or SIGTERM takes effect."""
 
 import signal
 import threading
@@ -7,12 +7,16 @@ from typing import Any, Self
 
 
 class DeferredSignals:
-    """Within the block, the first of `signals` is only noted in `received`. A second one acts as usual."""
+    """Within the block, the first signal is only noted in `received`. A second Ctrl-C acts as usual.
 
-    def __init__(self, *signals: signal.Signals) -> None:
-        self.signals = signals if threading.current_thread() is threading.main_thread() else ()
+    A SIGTERM takes its course when the block ends.
+    """
+
+    def __init__(self, *, catch_termination: bool) -> None:
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        self.signals = [signal.SIGINT, signal.SIGTERM][: on_main_thread * (1 + catch_termination)]
         self.received: int | None = None
-        self._previous: dict[signal.Signals, Any] = {}
+        self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         for number in self.signals:
@@ -21,9 +25,14 @@ class DeferredSignals:
         return self
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        self.received = number
-        self.__exit__()
+        self.received = signal.SIGTERM if self.received == signal.SIGTERM else number
+        if number == signal.SIGINT:
+            signal.signal(number, self._previous.pop(number))
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, *rest: object) -> None:
         while self._previous:
             signal.signal(*self._previous.popitem())
+        if self.received == signal.SIGTERM and kind is None:
+            if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+                raise SystemExit(128 + signal.SIGTERM)  # unlike the default action, this flushes and cleans up
+            signal.raise_signal(signal.SIGTERM)

@@ -1,0 +1,78 @@
+"""From the command line's arguments to an experiment."""
+
+import dataclasses
+import runpy
+import sys
+import traceback
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpm import experiments
+from torchgpm._inputs import as_tensor, require
+from torchgpm.experiments.base import Experiment
+from torchgpm.files import load_pulse
+from torchgpm.grid import Grid, resample
+from torchgpm.problem import Problem
+from torchgpm.training.loop import as_stop
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def notice(text: str) -> None:
+    print(f"torchgpm: {text}", file=sys.stderr)
+
+
+def load_experiment(arguments: Namespace) -> Experiment:
+    options = given(arguments, "engine", "tolerance")
+    is_file = arguments.name.lower().endswith(".py")
+    experiment = _from_file(Path(arguments.name), options) if is_file else experiments.load(arguments.name, **options)
+    rules = given(arguments, "terminal", "total", "change", "iterations", "seconds")
+    experiment = dataclasses.replace(experiment, stop=dataclasses.replace(experiment.stop, **rules))
+    if getattr(arguments, "initial", None) is None:
+        return experiment
+    return dataclasses.replace(experiment, initial=_initial_from(arguments, experiment.problem))
+
+
+def _from_file(path: Path, options: dict[str, Any]) -> Experiment:
+    """The file defines `problem`, and may define `initial`, `stop` and `optimizer`."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    sys.path.insert(0, str(path.resolve().parent))  # as `python path` would, so that it can import its neighbours
+    try:
+        defined = runpy.run_path(str(path), run_name="torchgpm_problem")
+    except Exception as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        line = frames[-1].lineno if frames else getattr(error, "lineno", 1)
+        raise ValueError(f"{path}, line {line}: {type(error).__name__}: {error}") from error
+    if "problem" not in defined:
+        raise ValueError(f"{path} must define problem = torchgpm.Problem(...) at its top level")
+    problem = require(f"problem in {path}", defined["problem"], Problem)
+    problem = problem.replace(**options) if options else problem
+    initial = as_tensor("initial", defined["initial"], real=True) if "initial" in defined else problem.guess()
+    return Experiment(problem, initial, as_stop(problem, defined.get("stop")), defined.get("optimizer", "lbfgs"))
+
+
+def read_pulse(path: str, arguments: Namespace, problem: Problem) -> tuple[Tensor, Grid]:
+    controls, grid = load_pulse(path, **given(arguments, "interpolation", "decimal"))
+    if controls.shape[-2] != problem.system.rows:
+        raise ValueError(f"{path} has {controls.shape[-2]} controls, but the problem has {problem.system.rows}")
+    return controls.double(), grid
+
+
+def _initial_from(arguments: Namespace, problem: Problem) -> Tensor:
+    controls, grid = read_pulse(arguments.initial, arguments, problem)
+    if grid != problem.grid:
+        stretched = abs(grid.duration / problem.grid.duration - 1) > 1e-9
+        notice(f"{arguments.initial} was {'stretched and ' * stretched}resampled from {grid} to {problem.grid}")
+        controls = resample(controls, grid, problem.grid)
+    projected = controls if problem.constraint is None else problem.constraint.project(controls, problem.grid)
+    if not torch.equal(projected, controls.expand_as(projected)):
+        moved = (projected - controls).abs().max()
+        notice(f"{arguments.initial} was projected onto {problem.constraint}, which moved it by up to {moved:.3g}")
+    return projected

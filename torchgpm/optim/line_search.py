@@ -1,0 +1,55 @@
+"""A line search for each batch member, whose trial points cost no adjoint solve."""
+
+import torch
+from torch import Tensor
+
+from torchgpm.grid import inner
+from torchgpm.optim.base import Group, State, choose, project, scale
+from torchgpm.optim.closure import Closure, member_costs, without_gradient
+
+_TRIALS = 20
+_SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope predicts
+_STEEP = 0.65  # at a parabola's minimum the share is 1/2, so a step that gains more than this was too short
+_STRIDE = 5.0  # how much farther the next trial then goes
+_WORTHWHILE = 1.2  # and it goes on while each stride multiplies the gain by this
+
+
+def line_search(
+    controls: Tensor,
+    goal: Tensor,
+    gradient: Tensor,
+    share: Tensor,
+    cost: Tensor,
+    closure: Closure,
+    group: Group,
+    state: State,
+) -> Tensor:
+    """Move `controls` toward `goal`, trying `share` of the way first. Returns the share taken, which may be 0."""
+    origin, move = controls.clone(), goal - controls
+    slope = inner(gradient, move, group["grid"])
+    searching, found = slope < 0, origin
+    taken, lowest = torch.zeros_like(share), torch.zeros_like(share)
+    try:
+        for attempt in range(_TRIALS):
+            whole = (share == 1) | ~searching
+            trial = goal if whole.all() else choose(whole, goal, project(origin + scale(share, move), group))
+            controls.copy_(choose(searching, trial, found))
+            rise, predicted = member_costs(without_gradient(closure), controls) - cost, share * slope
+            accepted = searching & (rise <= _SUFFICIENT * predicted) & (rise < lowest)
+            if attempt == 0:  # one steep fall is common, so it takes two in a row
+                state["steep_falls"] = (state.get("steep_falls", 0) + 1) * (rise < _STEEP * predicted).to(cost.dtype)
+                farther = state["steep_falls"] > 1
+            else:
+                state["steep_falls"] = state["steep_falls"] * (accepted | ~searching)
+                farther = (taken > 0) & (rise < _WORTHWHILE * lowest)
+            found, taken = choose(accepted, trial, found), torch.where(accepted, share, taken)
+            lowest = torch.where(accepted, rise, lowest)
+            parabola = (predicted / (2 * (predicted - rise))).nan_to_num(0).clamp(0.05, 0.5)
+            share = torch.where(searching, share * torch.where(accepted, _STRIDE, parabola), 0)
+            visible = -share * slope > torch.finfo(cost.dtype).eps * cost.abs()
+            searching = searching & torch.where(accepted, farther, (taken == 0) & visible)
+            if not searching.any():
+                break
+    finally:  # an interrupted search must not leave the controls at a trial point
+        controls.copy_(found)
+    return taken

@@ -1,0 +1,58 @@
+"""Rounding a pulse to a converter's levels without leaving its limits."""
+
+import functools
+import math
+import operator
+
+import torch
+from torch import Tensor
+
+from torchgpm.constraints import Area, Bandwidth, Box, ConvexSet, Disc, Energy, Slew
+from torchgpm.constraints.base import BasicSet
+from torchgpm.grid import Grid
+
+
+def quantize(controls: Tensor, constraint: ConvexSet | None, grid: Grid, level: float, highest: int) -> Tensor:
+    """Multiples of `level`, up to `highest` of them. Inequalities hold exactly, and equalities to a level."""
+    sets = [*(constraint._sets if constraint else ()), Box(-highest * level, highest * level)]
+    checked = [part for part in sets if not isinstance(part, Area | Bandwidth)]
+    # Rounding moves a sample by less than one level, so limits that are tighter by that much are safe.
+    for room in (0.0, 0.5, 1.0):
+        try:
+            tight = functools.reduce(operator.and_, [_tightened(part, controls, grid, level, room) for part in sets])
+            rounded = level * _round(tight.project(controls, grid) / level, sets, grid, level)
+        except ValueError:
+            break
+        if all(part._margin(rounded, grid) >= 0 for part in checked):
+            return rounded
+    raise ValueError(f"no rounding to levels of {level:.4g} was found that meets {constraint}. Use more bits")
+
+
+def _tightened(limit: BasicSet, like: Tensor, grid: Grid, level: float, room: float) -> BasicSet:
+    reach = room * level * math.sqrt(len(limit.rows or range(like.shape[-2])))
+    if isinstance(limit, Box):
+        return Box(-_level_below(-limit.lower, level), _level_below(limit.upper, level), rows=limit.rows)
+    if isinstance(limit, Disc):
+        return Disc((limit._radius.value - reach).clamp(min=0), limit.rows or ())
+    if isinstance(limit, Slew):
+        return Slew(limit._limit.value - 2 * room * level / grid.step, rows=limit.rows)
+    if isinstance(limit, Energy):
+        return Energy((limit._limit.value.sqrt() - reach * math.sqrt(grid.duration)).clamp(min=0) ** 2, rows=limit.rows)
+    return limit
+
+
+def _level_below(bound: Tensor, level: float) -> Tensor:
+    nearest = (bound / level).round()
+    return level * torch.where(level * nearest > bound, nearest - 1, nearest)
+
+
+def _round(codes: Tensor, sets: list[BasicSet], grid: Grid, level: float) -> Tensor:
+    """To the nearest level. In a row with a fixed area, as many samples round up as that area needs."""
+    rounded = codes.round()
+    for area in (part for part in sets if isinstance(part, Area)):
+        picked = area._pick(codes)
+        floors = (picked + 1e-6).floor()
+        ups = (area._value.value / (level * grid.step)).round() - floors.sum(-1, keepdim=True)
+        ranks = (floors - picked).argsort(-1).argsort(-1)
+        rounded = area._put(rounded, floors + (ranks < ups))
+    return rounded

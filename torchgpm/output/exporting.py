@@ -1,0 +1,134 @@
+"""A pulse as an instrument will play it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchgpm._inputs import ArrayLike, as_choice, as_count, as_number
+from torchgpm.files.pulses import save_pulse
+from torchgpm.files.records import PathLike, atomic_write
+from torchgpm.grid import Grid
+from torchgpm.output import qasm
+from torchgpm.output.dac import quantize
+from torchgpm.output.equation import pulse_of
+from torchgpm.problem import Problem
+from torchgpm.training import Result, Stop, optimize
+
+
+@dataclass(frozen=True, repr=False)
+class Export:
+    """What was written, and how good it is.
+
+    Attributes:
+        controls, grid: the held samples, in the units of the controls.
+        problem: the terminal cost and the constraint on that grid, for `verify` and `to_qutip`.
+        terminal, diagnostics: for those samples. `original_terminal` is for the pulse that was given.
+    """
+
+    path: Path
+    controls: Tensor
+    grid: Grid
+    problem: Problem
+    terminal: float
+    original_terminal: float
+    diagnostics: dict[str, float]
+    full_scale: float
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Wrote {self.grid.samples} samples over {self.grid.duration:.6g} to {self.path}.",
+            f"Full scale: {self.full_scale:.6g}.",
+            f"Terminal cost as written: {self.terminal:.3e} (before: {self.original_terminal:.3e}).",
+        ]
+        return "\n".join(lines + [f"{name}: {value:.9g}" for name, value in self.diagnostics.items()])
+
+
+def export(
+    problem: Problem,
+    pulse: Result | ArrayLike,
+    path: PathLike,
+    *,
+    sample_rate: float | None = None,
+    bits: int | None = None,
+    full_scale: float | None = None,
+    refine: int = 0,
+    channels: Sequence[Sequence[int]] | None = None,
+    member: int = 0,
+) -> Export:
+    """Write held samples that meet the constraint, as CSV or NPZ or, if `path` ends in .qasm, as OpenPulse.
+
+    Args:
+        sample_rate: samples per unit of time, so GS/s if time is in ns. By default one for each interval. The duration
+            is stretched to a whole number of samples.
+        bits: round to a signed converter, whose highest level is `full_scale`.
+        full_scale: the control that the instrument plays as 1. By default the largest bound, or else the peak.
+        refine: iterations of optimizing the terminal cost on the instrument's grid, before rounding.
+        channels: for OpenPulse, each port's row or pair (I, Q) of rows. By default a `Disc` makes a pair.
+        member: its index in the flattened batch.
+    """
+    kind = as_choice("the suffix of path", Path(path).suffix.lower(), (".csv", ".npz", ".qasm"))
+    problem, given = problem._member(pulse_of(problem, pulse), member)
+    ports = qasm.channels_of(problem.constraint, problem.system.rows, channels)
+    played = problem._on_grid(_instrument_grid(problem.grid, sample_rate))
+    grid, constraint, controls = played.grid, played.constraint, _interval_means(given, problem.grid, played.grid)
+    if constraint is not None:
+        controls = constraint.project(controls, grid).detach()
+    if as_count("refine", refine, minimum=0):
+        controls = optimize(played, controls, stop=Stop(total=problem.tolerance**1.5, iterations=refine)).controls
+    scale = _full_scale(played, controls, ports if kind == ".qasm" else [], full_scale)
+    if bits is not None:
+        highest = 2 ** (min(as_count("bits", bits, minimum=2), 40) - 1) - 1
+        controls = quantize(controls, constraint, grid, scale / highest, highest)
+    with torch.no_grad():
+        terminal, before = played(controls).item(), problem.evaluate(given).terminal.item()
+        diagnostics = {name: value.item() for name, value in played.diagnose(controls).items()}
+    if kind == ".qasm":
+        notes = [
+            f"Sample time {grid.step!r}, in the problem's unit of time. An amplitude of 1 is a control of {scale!r}.",
+            f"Terminal cost {terminal:.3e}. Set each frame's frequency and the qubits for your device.",
+        ]
+        with atomic_write(path) as file:
+            file.write(qasm.program(controls[0] / scale, ports, notes).encode())
+    else:
+        save_pulse(path, controls[0], grid)
+    return Export(Path(path), controls[0], grid, played, terminal, before, diagnostics, scale)
+
+
+def _instrument_grid(grid: Grid, sample_rate: float | None) -> Grid:
+    if sample_rate is None:
+        return Grid(grid.duration, grid.intervals, "constant")
+    exact = grid.duration * as_number("sample_rate", sample_rate, positive=True)
+    if not 0.5 < exact < 1e6:
+        raise ValueError(
+            f"sample_rate gives {exact:.3g} samples over the duration {grid.duration:g}. "
+            "It counts samples per unit of the grid's time: with ns, 2.4 GS/s is 2.4"
+        )
+    count = round(exact)
+    return Grid(grid.duration * (1 if abs(count - exact) < 1e-9 * count else count / exact), count, "constant")
+
+
+def _interval_means(controls: Tensor, grid: Grid, other: Grid) -> Tensor:
+    """The mean over each interval of `other`. Unlike sampling, it keeps the pulse's area."""
+    left, right = (controls, controls) if grid.interpolation == "constant" else (controls[..., :-1], controls[..., 1:])
+    if other.intervals % grid.intervals == 0 and grid.interpolation == "constant":
+        return controls.repeat_interleave(other.intervals // grid.intervals, -1)
+    position = other.nodes / other.duration * grid.intervals
+    index = position.long().clamp(max=grid.intervals - 1)
+    share, areas = position - index, (left + right) / 2
+    integral = (areas.cumsum(-1) - areas)[..., index] + share * torch.lerp(
+        left[..., index], right[..., index], share / 2
+    )
+    return integral.diff() / position.diff()
+
+
+def _full_scale(problem: Problem, controls: Tensor, ports: list[tuple[int, ...]], given: float | None) -> float:
+    peak = max([controls.abs().max().item(), *(controls[0, list(rows)].norm(dim=0).max().item() for rows in ports)])
+    if given is not None:
+        if as_number("full_scale", given, positive=True) < peak * (1 - 1e-12):
+            raise ValueError(f"full_scale is {given:.6g}, but the pulse reaches {peak:.6g}")
+        return float(given)
+    sides = problem.constraint._envelope(controls, problem.grid) if problem.constraint else ()
+    return max([peak, *(side.abs().nan_to_num(0, 0).max().item() for side in sides)]) or 1.0

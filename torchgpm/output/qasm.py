@@ -1,0 +1,39 @@
+"""Waveforms as an OpenQASM 3 program in the OpenPulse grammar."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchgpm.constraints import ConvexSet, Disc
+
+
+def channels_of(
+    constraint: ConvexSet | None, rows: int, given: Sequence[Sequence[int]] | None
+) -> list[tuple[int, ...]]:
+    """The rows that each port plays: one, or I and Q. By default the two rows of a `Disc` share a port."""
+    if given is None:
+        discs = [part.rows for part in (constraint._sets if constraint else ()) if isinstance(part, Disc)]
+        pairs: list[tuple[int, ...]] = []
+        for pair in discs:
+            pairs += [pair] if pair and len(pair) == 2 and not set(pair) & {r for p in pairs for r in p} else []
+        return sorted(pairs + [(row,) for row in range(rows) if not any(row in pair for pair in pairs)])
+    channels = [tuple(channel) for channel in given]
+    if sorted(row for channel in channels for row in channel) != list(range(rows)) or any(
+        len(c) not in (1, 2) for c in channels
+    ):
+        raise ValueError(f"channels must list each of the {rows} rows once, alone or as a pair (I, Q), but is {given}")
+    return channels
+
+
+def program(samples: Tensor, channels: list[tuple[int, ...]], comments: Sequence[str]) -> str:
+    """`samples` is (rows, count), as a share of the full scale."""
+    lines = ["OPENQASM 3.0;", 'defcalgrammar "openpulse";', *(f"// {comment}" for comment in comments), "cal {"]
+    for i, rows in enumerate(channels):
+        values = [
+            f"{real!r}" + "".join(f" {'-' if q < 0 else '+'} {abs(q)!r}im" for q in rest)
+            for real, *rest in samples[list(rows)].T.tolist()
+        ]
+        lines += [f"    port d{i};", f"    frame frame{i} = newframe(d{i}, 0.0, 0.0);", f"    waveform wave{i} = {{"]
+        lines += [",\n".join(f"        {value}" for value in values), "    };"]
+    plays = [f"    play(frame{i}, wave{i});" for i in range(len(channels))]
+    return "\n".join([*lines, "}", "defcal pulse $0 {", *plays, "}", ""])

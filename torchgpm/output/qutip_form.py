@@ -1,0 +1,68 @@
+"""A pulse as QuTiP's objects."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from torchgpm._batch import member_index
+from torchgpm._inputs import ArrayLike
+from torchgpm.output.equation import Array, Equation, pulse_of
+from torchgpm.problem import Problem
+from torchgpm.training import Result
+
+
+def to_qutip(
+    problem: Problem, pulse: Result | ArrayLike, *, member: int = 0, version: int = 0
+) -> tuple[Any, list[Any]]:
+    """The Hamiltonian, a `QobjEvo`, and the collapse operators that replay a result or controls in QuTiP.
+
+    They have the `dims` of the drift, if that was a `Qobj`. With a control line they describe the field, which lasts
+    as long as the grid of `problem.field`.
+
+    Args:
+        member: its index in the flattened batch.
+        version: the same for an ensemble's versions.
+    """
+    try:
+        import qutip
+    except ImportError as error:
+        raise ImportError("to_qutip needs QuTiP. Run pip install qutip") from error
+    problem, controls = problem._member(pulse_of(problem, pulse), member)
+    (field, grid), shape = problem.field(controls), problem.system.batch_shape
+    system = problem.system._select(shape, member_index("version", version, shape))
+    equation = Equation.of(system, grid, field.detach()[0])
+    operator = functools.partial(qutip.Qobj, dims=system._dims)
+
+    parts = [operator(equation.hamiltonians[0])]
+    for j, carrier in enumerate(system._carriers, 1):
+        if not equation.hamiltonians[j].any():
+            continue
+        if carrier is None and (system._is_linear or j <= len(system.drives)):
+            held, samples = grid.interpolation == "constant", equation.field[j - 1]
+            samples = np.append(samples, samples[-1]) if held else samples
+            coefficient = qutip.coefficient(samples, tlist=grid.nodes.numpy(), order=1 - held)
+        else:
+            coefficient = _Combination(equation, np.eye(len(equation.hamiltonians))[j]).value
+        parts.append([operator(equation.hamiltonians[j]), coefficient])
+    collapse = [
+        qutip.QobjEvo([operator(jump), _Combination(equation, rates).root])
+        if rates[1:].any()
+        else math.sqrt(rates[0]) * operator(jump)
+        for jump, rates in zip(equation.jumps, equation.rates.T, strict=True)
+    ]
+    return qutip.QobjEvo(parts), collapse
+
+
+class _Combination:
+    """Σⱼ weights[j] aⱼ(t), as methods that can be pickled."""
+
+    def __init__(self, equation: Equation, weights: Array) -> None:
+        self.equation, self.weights = equation, weights
+
+    def value(self, t: float) -> float:
+        return float(self.weights @ self.equation.amplitudes(t))
+
+    def root(self, t: float) -> float:
+        return math.sqrt(self.value(t))

@@ -1,0 +1,77 @@
+"""Many versions of a system that one pulse has to serve."""
+
+import copy
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Batched, Operand, Shape
+from torchgpm._inputs import ArrayLike, as_count, as_number, as_tensor, require
+from torchgpm.systems.base import System
+
+
+class Ensemble(Batched):
+    """Give this to `Problem` in place of a system. Each cost J on the states becomes (Σ wᵢ Jᵢ^power)^(1/power).
+
+    Args:
+        system: its batch holds the versions.
+        weights: the wᵢ, in the shape of the versions. They are normalized, and equal by default.
+        power: 1 is the mean. A large one, such as 8, is a smooth worst case, for costs that are not negative.
+        dims: only the last `dims` batch dimensions are versions, and the others stay a batch. By default all are.
+    """
+
+    def __init__(
+        self, system: System, weights: ArrayLike | None = None, *, power: float = 1.0, dims: int | None = None
+    ) -> None:
+        self.system, self.power = require("system", system, System), as_number("power", power, minimum=1)
+        batch = system.batch_shape
+        self.dims = len(batch) if dims is None else as_count("dims", dims)
+        if not 0 < self.dims <= len(batch):
+            raise ValueError(f"system must have a batch dimension for the versions, but has the batch shape {batch}")
+        self.shape = batch[-self.dims :]
+        given = torch.ones(self.shape, device="cpu") if weights is None else as_tensor("weights", weights, real=True)
+        if given.shape != self.shape or (given < 0).any() or not given.any():
+            raise ValueError(f"weights must be of shape {self.shape}, not negative and not all zero")
+        self._weights = Operand(given, self.dims).map(_normalized, 1)
+
+    def __repr__(self) -> str:
+        return f"Ensemble({self.system}, {math.prod(self.shape)} versions, power {self.power:g})"
+
+    def _find_batch_shape(self) -> Shape:
+        return self.system.batch_shape[: -self.dims]
+
+    def _select(self, shape: Shape, index: Tensor) -> Self:
+        if not self.batch_shape:
+            return self
+        count, selected = math.prod(self.shape), copy.copy(self)
+        members = index[:, None] * count + torch.arange(count, device=index.device)
+        selected.system = self.system._select((*shape, *self.shape), members.view(-1, *self.shape))
+        return selected
+
+    def _widen(self, tensor: Tensor) -> Tensor:
+        """Give controls or initial rows a place for the versions."""
+        return tensor.view(*tensor.shape[:-2], *[1] * self.dims, *tensor.shape[-2:])
+
+    def _to_front(self, states: Tensor, shape: Shape, rank: int) -> Tensor:
+        """Rearrange (*batch, *versions, …) as (versions, *shape, …), where costs see one more batch dimension."""
+        core = states.shape[-rank:]
+        return states.expand(*shape, *self.shape, *core).reshape(*shape, -1, *core).movedim(len(shape), 0)
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return values.movedim(0, -1) @ self._weights.like(values)
+
+    def _reduce(self, costs: Tensor) -> Tensor:
+        if self.power == 1:
+            return self._mean(costs)
+        weighed = costs.clamp(min=torch.finfo(costs.dtype).tiny) * (self._weights.like(costs) > 0).view(
+            -1, *[1] * (costs.ndim - 1)
+        )
+        largest = weighed.detach().amax(0)  # so that the power cannot underflow
+        reduced: Tensor = largest * self._mean((weighed / largest) ** self.power) ** (1 / self.power)
+        return reduced
+
+
+def _normalized(weights: Tensor) -> Tensor:
+    return weights.flatten() / weights.sum()

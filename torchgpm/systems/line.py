@@ -1,0 +1,111 @@
+"""What happens to a pulse between the instrument and the system."""
+
+import copy
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Batched, Operand, broadcast, cast, widen_batch
+from torchgpm._inputs import ArrayLike, as_count, as_number, as_tensor, require
+from torchgpm._matrices import as_square
+from torchgpm.grid import Grid, check_controls_shape, resample
+
+_REACH = 4.0  # standard deviations, on each side
+
+
+class ControlLine(Batched):
+    """A linear, differentiable map from the played samples to the field: oversample, filter, and mix.
+
+    The field lasts longer than the pulse, until the filters have rung down, and the system evolves all that time.
+
+    Args:
+        oversample: the field has this many intervals for each one of the pulse.
+        gaussian: the standard deviation, in time, of a Gaussian impulse response. It is cut at four of them, so it
+            delays the pulse by four and lengthens it by eight.
+        response: a measured impulse response, (taps,) or (*batch, drives, taps), one tap for each interval of the
+            field. It is used as given: the sum of the taps is the gain.
+        crosstalk: real, (*batch, drives, drives). Drive i receives Σⱼ crosstalk[i, j] uⱼ.
+    """
+
+    def __init__(
+        self,
+        *,
+        oversample: int = 1,
+        gaussian: float | None = None,
+        response: ArrayLike | None = None,
+        crosstalk: ArrayLike | None = None,
+    ) -> None:
+        self.oversample = as_count("oversample", oversample)
+        self.gaussian = None if gaussian is None else as_number("gaussian", gaussian, positive=True)
+        self._response = None if response is None else Operand(as_tensor("response", response, real=True), 2)
+        self._crosstalk = None
+        if crosstalk is not None:
+            self._crosstalk = Operand(as_square("crosstalk", as_tensor("crosstalk", crosstalk, real=True)), 2)
+
+    def __call__(self, controls: ArrayLike, grid: Grid) -> tuple[Tensor, Grid]:
+        """The field, (*batch, rows, samples), and its grid."""
+        controls = as_tensor("controls", controls, real=True)
+        check_controls_shape("controls", controls, require("grid", grid, Grid))
+        broadcast({"controls": controls.shape[:-2], "the line": self.batch_shape})
+        self._check(controls.shape[-2])
+        return self._field(controls, grid, controls.shape[-2]), self._grid(grid)
+
+    def __repr__(self) -> str:
+        parts = {"gaussian": self.gaussian, "response": self._response and "…", "crosstalk": self._crosstalk and "…"}
+        given = "".join(f", {name}={value}" for name, value in parts.items() if value is not None)
+        return f"ControlLine(oversample={self.oversample}{given})"
+
+    def _check(self, drives: int) -> None:
+        if self._response is not None and self._response.core_shape[0] not in (1, drives):
+            raise ValueError(f"response has {self._response.core_shape[0]} rows, but there are {drives} drives")
+        if self._crosstalk is not None and self._crosstalk.core_shape[0] != drives:
+            raise ValueError(f"crosstalk has the shape {self._crosstalk.core_shape}, but there are {drives} drives")
+
+    def _delay(self, grid: Grid) -> int:
+        """In intervals of the field."""
+        return math.ceil(_REACH * (self.gaussian or 0) * self.oversample / grid.step - 1e-9)
+
+    def _grid(self, grid: Grid) -> Grid:
+        played = grid.intervals * self.oversample
+        total = played + 2 * self._delay(grid) + (self._response.core_shape[1] - 1 if self._response else 0)
+        return Grid(grid.duration * (total / played), total, grid.interpolation)
+
+    def _nodes(self, grid: Grid) -> slice:
+        """Where the nodes of the pulse lie among those of the field."""
+        return slice(self._delay(grid), self._delay(grid) + grid.intervals * self.oversample + 1, self.oversample)
+
+    def _field(self, controls: Tensor, grid: Grid, drives: int) -> Tensor:
+        """The rows after `drives` belong to baths, which are only delayed."""
+        fine, delay = Grid(grid.duration, grid.intervals * self.oversample, grid.interpolation), self._delay(grid)
+        field, baths = resample(controls, grid, fine).split([drives, controls.shape[-2] - drives], -2)
+        if self.gaussian is not None:
+            edges = torch.arange(-delay - 0.5, delay + 1, dtype=torch.float64, device="cpu") * fine.step
+            taps = torch.special.ndtr(edges / self.gaussian).diff()
+            field = _convolve(field, cast(taps / taps.sum(), field))
+        if self._response is not None:
+            field = _convolve(field, self._response.like(field))
+        if self._crosstalk is not None:
+            field = self._crosstalk.like(field) @ field
+        baths = torch.nn.functional.pad(baths, (delay, field.shape[-1] - fine.samples - delay))
+        return torch.cat([field, widen_batch(baths, field.shape[:-2], 2)], -2)
+
+    def _resampled(self, grid: Grid, other: Grid) -> Self:
+        """The same line for a pulse on another grid."""
+        line, ratio = copy.copy(self), self.oversample * other.step / grid.step
+        line.oversample = max(1, math.ceil(ratio - 1e-9))
+        if self._response is not None and abs(line.oversample - ratio) > 1e-9:
+            # The step response is a function of time, which can be sampled anew.
+            steps = torch.nn.functional.pad(self._response.value.cumsum(-1), (1, 0))
+            taps, spacing = steps.shape[-1] - 1, ratio / line.oversample
+            position = (torch.arange(math.ceil(taps / spacing) + 1, dtype=steps.dtype) * spacing).clamp(max=taps)
+            index = position.long().clamp(max=taps - 1)
+            line._response = Operand(torch.lerp(steps[..., index], steps[..., index + 1], position - index).diff(), 2)
+        return line
+
+
+def _convolve(signal: Tensor, taps: Tensor) -> Tensor:
+    length = signal.shape[-1] + taps.shape[-1] - 1
+    full: Tensor = torch.fft.irfft(torch.fft.rfft(signal, length) * torch.fft.rfft(taps, length), length)
+    return full

@@ -1,0 +1,85 @@
+"""A description of a run that tells whether a checkpoint belongs to it."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Batched, Operand, flatten
+from torchgpm.problem import Problem
+from torchgpm.training.evaluator import Evaluator
+from torchgpm.training.stop import Stop
+
+# Text must match exactly. Numbers come with the deviation that is allowed, since another machine rounds otherwise.
+Identity = dict[str, str | list[float]]
+_PROBED_MEMBERS = 4
+
+
+def describe(problem: Problem, stop: Stop, others: Mapping[str, Any]) -> Identity:
+    """The budget is left out, so a run can be resumed with more iterations or time."""
+    rules = {name: value for name, value in dataclasses.asdict(stop).items() if name not in ("iterations", "seconds")}
+    parts = {**problem.__getstate__(), **{f"stop.{name}": repr(value) for name, value in rules.items()}, **others}
+    return dict(entry for name, value in parts.items() for entry in _walk(name.lstrip("_"), value)) | _probe(problem)
+
+
+def _walk(path: str, value: Any) -> Iterator[tuple[str, str | list[float]]]:
+    if isinstance(value, Operand | Tensor):
+        tensor = (value.value if isinstance(value, Operand) else value).detach().cpu()
+        yield f"{path}.shape", str(tuple(tensor.shape))
+        yield path, _checksums(tensor, 1e-13)
+    elif isinstance(value, Batched):
+        yield f"{path}.kind", type(value).__name__
+        for name, part in value.__getstate__().items():
+            yield from _walk(f"{path}.{name.lstrip('_')}", part)
+    elif isinstance(value, tuple) and all(isinstance(part, Batched) for part in value):
+        yield f"{path}.count", str(len(value))
+        for i, part in enumerate(value):
+            yield from _walk(f"{path}[{i}]", part)
+    elif value is None or callable(value):
+        yield f"{path}.kind", "None" if value is None else "function"
+    elif not isinstance(value, dict):
+        yield path, str(value)
+
+
+def _checksums(tensor: Tensor, precision: float) -> list[float]:
+    """Two weighted sums of the finite entries, one for the others, and the allowed deviation."""
+    numbers = (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).double().flatten().numpy()
+    finite, index = np.nan_to_num(numbers, nan=0, posinf=0, neginf=0), np.arange(1, len(numbers) + 1)
+    sums = [finite @ np.cos(index), finite @ np.cos(np.sqrt(2) * index), ~np.isfinite(numbers) @ np.cos(index)]
+    return [*map(float, sums), precision * float(np.abs(finite).sum())]
+
+
+def _probe(problem: Problem) -> Identity:
+    """Functions, such as carriers and a user's costs, can only be compared by what they do."""
+    count = min(_PROBED_MEMBERS, torch.Size(problem.batch_shape).numel())
+    few = problem._select(problem.batch_shape, torch.arange(count, device="cpu"))
+    wave = torch.cos(torch.arange(few.system.rows * few.grid.samples, dtype=torch.float64, device="cpu").sqrt())
+    zeros = few.zeros()
+    pulse = (
+        zeros + wave.view(zeros.shape[-2:]).to(zeros.device) / (few.grid.duration * few._strengths(zeros))[..., None]
+    )
+    if few.constraint is not None:
+        pulse = few.constraint._project(pulse.detach(), few.grid)
+    evaluator = Evaluator(few, flatten(pulse.detach(), few.batch_shape, 2))
+    evaluator.update()
+    *sums, allowed = _checksums(torch.from_numpy(evaluator.terms), 1e-7)
+    return {"a function (a carrier, rate, cost or set)": [*sums, allowed + 10 * problem.tolerance]}
+
+
+def check_same(saved: Identity, current: Identity, path: Path) -> None:
+    """Entries that only one side has are skipped, so that a later release may describe more."""
+    differences = []
+    for name in [name for name in saved if name in current]:
+        old, new = saved[name], current[name]
+        if isinstance(old, str) or isinstance(new, str):
+            differences += [f"{name} was {old} and is now {new}"] * (old != new)
+        elif not np.allclose(old[:-1], new[:-1], rtol=1e-12, atol=old[-1]):
+            differences.append(f"{name} has other values")
+    if differences:
+        raise ValueError(
+            f"{path} belongs to another run: {differences[0]}. Restore that, or start anew in another place"
+        )

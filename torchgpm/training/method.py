@@ -1,0 +1,56 @@
+"""A user's way of making an optimizer, with its settings for each member in view."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpm._batch import Batched, Operand
+from torchgpm._inputs import as_tensor, require_callable
+from torchgpm.optim.base import ProjectedOptimizer
+from torchgpm.problem import Problem
+
+OptimizerFactory = Callable[..., torch.optim.Optimizer]
+
+
+class Method(Batched):
+    """The arrays in `functools.partial(GPM2, lr=[…], beta=[…])` widen the batch, and are cut with it."""
+
+    def __init__(self, factory: OptimizerFactory) -> None:
+        self.factory = require_callable("optimizer", factory)
+        arrays = {}
+        if isinstance(factory, functools.partial) and _is_ours(factory.func):
+            arrays = {k: v for k, v in factory.keywords.items() if isinstance(v, list | tuple | np.ndarray | Tensor)}
+            self.factory = functools.partial(
+                factory.func, **{k: factory.keywords[k] for k in factory.keywords.keys() - arrays}
+            )
+        self.names = tuple(arrays)
+        self.values = tuple(Operand(as_tensor(name, value, real=True).detach(), 0) for name, value in arrays.items())
+
+    @property
+    def arrays(self) -> dict[str, Tensor]:
+        return {name: part.value for name, part in zip(self.names, self.values, strict=True)}
+
+    def build(self, controls: Tensor, problem: Problem) -> torch.optim.Optimizer:
+        built = self.factory([controls], grid=problem.grid, constraint=problem.constraint, **self.arrays)
+        if not isinstance(built, torch.optim.Optimizer):
+            raise TypeError(f"optimizer must return a torch.optim.Optimizer, but returned a {type(built).__name__}")
+        return built
+
+
+def _is_ours(function: Any) -> bool:
+    return isinstance(function, type) and issubclass(function, ProjectedOptimizer)
+
+
+def plain_settings(optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+    """The optimizer's name, and the settings that all members share."""
+    group = optimizer.param_groups[0]
+    plain = {
+        name: group[name] for name in optimizer.defaults if isinstance(group[name], bool | int | float | str | tuple)
+    }
+    if isinstance(group.get("lr_scale"), Tensor):
+        del plain["lr"]
+    return {"optimizer": type(optimizer).__name__, **plain}

@@ -1,0 +1,110 @@
+"""The least duration at which a target is met."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpm._inputs import as_count, as_number, require, require_callable
+from torchgpm.grid import resample
+from torchgpm.problem import Problem
+from torchgpm.training.loop import optimize
+from torchgpm.training.result import Result
+from torchgpm.training.stop import Status, Stop
+
+_SHRINK = 0.85  # small enough steps for one solution to warm-start the next
+
+
+@dataclass(eq=False, repr=False)
+class DurationSearch:
+    """The shortest duration that was found to work. It is no proof that no shorter one does.
+
+    Attributes:
+        duration, result: the shortest success, or None if even the longest duration failed.
+        results: every attempt, by rising duration.
+    """
+
+    duration: float | None
+    result: Result | None
+    results: list[Result]
+
+    @property
+    def durations(self) -> Tensor:
+        return torch.tensor([result.grid.duration for result in self.results], dtype=torch.float64)
+
+    @property
+    def infidelities(self) -> Tensor:
+        """The terminal cost at each of `durations`."""
+        return torch.stack([result.terminal.cpu() for result in self.results])
+
+    def __repr__(self) -> str:
+        found = "no duration met the target" if self.duration is None else f"shortest found: {self.duration:.6g}"
+        rows = [f"{r.grid.duration:<12.6g}{r.terminal:<12.3e}{r.status}" for r in self.results]
+        return "\n".join([f"{found} (a search, not a proof)", "duration    terminal    status", *rows])
+
+
+def shortest_gate(
+    problem: Problem | Callable[[float], Problem],
+    target: float,
+    *,
+    longest: float | None = None,
+    resolution: float = 1e-3,
+    starts: int = 4,
+    seed: int = 0,
+    stop: Stop | None = None,
+    **options: Any,
+) -> DurationSearch:
+    """Shorten the duration while the terminal cost still reaches `target`, and then bisect.
+
+    Args:
+        problem: a `Problem`, whose grid is stretched, or a function from a duration to one.
+        longest: where the search starts, by default at the duration of `problem`.
+        resolution: the search ends when a success and a failure are this close, relative to the duration.
+        starts: fresh guesses at each duration, beside the pulses of the nearest success and the nearest failure.
+        stop: the other rules of each attempt.
+        options: go to `optimize`.
+    """
+    if longest is None and not isinstance(problem, Problem):
+        raise TypeError("longest is needed when problem is a function")
+    high = as_number(
+        "longest", problem.grid.duration if isinstance(problem, Problem) and longest is None else longest, positive=True
+    )
+    resolution, starts = as_number("resolution", resolution, minimum=1e-9), as_count("starts", starts)
+    rules = dataclasses.replace(require("stop", stop or Stop(), Stop), terminal=as_number("target", target))
+    attempts: dict[Any, Result] = {}
+    nearest: dict[bool, Result] = {}
+    duration, low, floor = high, 0.0, resolution * high
+    while True:
+        current = _at(problem, duration)
+        if current.grid not in attempts:  # a function may round the duration to whole samples
+            warm = [resample(result.controls, result.grid, current.grid) for result in nearest.values()]
+            fresh = current.guess(starts, seed=seed + len(attempts))
+            guesses = torch.stack([*(pulse.to(fresh.device) for pulse in warm), *fresh])
+            attempts[current.grid] = optimize(current, guesses, stop=rules, **options)._best_start()
+        result = attempts[current.grid]
+        nearest[bool(result.reached)] = result
+        high, low = (duration, low) if result.reached else (high, duration)
+        if high - low <= resolution * high or high < floor or _was_interrupted(result):
+            break
+        duration = (low + high) / 2 if low else _SHRINK * high
+    best = nearest.get(True)
+    return DurationSearch(
+        best.grid.duration if best else None, best, sorted(attempts.values(), key=lambda r: r.grid.duration)
+    )
+
+
+def _at(problem: Problem | Callable[[float], Problem], duration: float) -> Problem:
+    if isinstance(problem, Problem):
+        built = problem.replace(grid=dataclasses.replace(problem.grid, duration=duration))
+    else:
+        built = require("what problem returns", require_callable("problem", problem)(duration), Problem)
+    if built.batch_shape:
+        raise ValueError(f"problem has the batch shape {built.batch_shape}, but each member needs a search of its own")
+    return built
+
+
+def _was_interrupted(result: Result) -> bool:
+    return Status.INTERRUPTED in (result.starts or result)._statuses

@@ -195,7 +195,9 @@ class UserFunction(Batched):
             places = torch.zeros(math.prod(shape), dtype=torch.int64, device=index.device)
             places[index] = torch.arange(len(index), device=index.device)
             batched = widen_batch(batched, (len(index),), rank).index_select(-rank - 1, places)
-            batched = batched.unflatten(-rank - 1, shape)
+            # A copy must not carry another member's NaN back into the gradient.
+            is_own = index[places] == torch.arange(len(places), device=index.device)
+            batched = torch.where(is_own.view(-1, *[1] * rank), batched, batched.detach()).unflatten(-rank - 1, shape)
         result = call(self.function, batched)
         for shape, index in self.selections:
             last = -result_rank - 1

@@ -33,6 +33,8 @@ def as_tensor(name: str, value: ArrayLike, *, real: bool = False, finite: bool =
 def _convert(name: str, value: ArrayLike) -> Tensor:
     if isinstance(value, Tensor):
         return value.to_dense() if value.layout != torch.strided else value
+    if type(value).__name__ == "QobjEvo":
+        raise TypeError(f"{name} must not depend on time. Give each time-dependent part as a Drive with a carrier")
     if hasattr(value, "isket") and hasattr(value, "full"):  # a QuTiP Qobj, known without importing QuTiP
         if not (value.isket or value.isoper):
             raise TypeError(f"{name} must be an operator or a ket, but is a Qobj of type {value.type!r}")

@@ -8,7 +8,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchgpm import experiments
@@ -72,7 +71,6 @@ def _initial_from(arguments: Namespace, problem: Problem) -> Tensor:
         notice(f"{arguments.initial} was {'stretched and ' * stretched}resampled from {grid} to {problem.grid}")
         controls = resample(controls, grid, problem.grid)
     projected = controls if problem.constraint is None else problem.constraint.project(controls, problem.grid)
-    if not torch.equal(projected, controls.expand_as(projected)):
-        moved = (projected - controls).abs().max()
+    if (moved := (projected - controls).abs().max()) > 1e-14 * controls.abs().max():
         notice(f"{arguments.initial} was projected onto {problem.constraint}, which moved it by up to {moved:.3g}")
     return projected

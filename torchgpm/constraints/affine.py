@@ -52,10 +52,12 @@ class Bandwidth(_AffineSet):
     def __init__(self, limit: ArrayLike, *, rows: int | Sequence[int] | None = None) -> None:
         super().__init__(rows)
         self._limit = as_limit("limit", limit, 0)
+        if self._limit._needs_gradient:
+            raise TypeError("limit only selects harmonics, and so cannot receive a gradient; pass limit.detach()")
 
     def _harmonics(self, grid: Grid) -> Tensor:
         """The highest harmonic that is allowed. One that lies on the limit, up to rounding, is."""
-        highest = self._limit.value.detach() * (grid.duration / (2 * math.pi))
+        highest = self._limit.value * (grid.duration / (2 * math.pi))
         return (highest + 1e-9).floor().clamp(max=grid.intervals // 2)
 
     def _project_rows(self, picked: Tensor, grid: Grid) -> Tensor:

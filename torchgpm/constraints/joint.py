@@ -55,6 +55,7 @@ class Joint:
             return self.sets[0]._linearize(controls, self.grid)
         controls = widen_batch(controls.detach(), self.shape, 2)
         nearest, jacobian = self._nearest(controls.double(), controls.dtype)
+        nearest = torch.where(self._holds(controls)[..., None, None], controls, nearest)  # to the last bit
         anchor = self.anchor.to(controls.device)
         return self._repair(nearest, anchor, controls.dtype)[0], lambda v: jacobian(v.double()).to(v.dtype)
 

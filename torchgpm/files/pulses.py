@@ -53,6 +53,8 @@ def _as_text(controls: Tensor, grid: Grid, names: Sequence[str] | None) -> bytes
     headings = [f"u{row}" for row in range(len(controls))] if names is None else list(map(str, as_list("names", names)))
     if len({"time", *headings}) != len(controls) + 1 or len(headings) != len(controls):
         raise ValueError(f"names must be {len(controls)} different headings other than 'time', but is {headings}")
+    if not all(any(map(str.isalnum, heading)) for heading in headings):
+        raise ValueError(f"each of names must hold a letter or a digit, but names is {headings}")
     stamp = f"# torchgpm pulse version={VERSION} duration={grid.duration!r} intervals={grid.intervals} "
     stamp += f"interpolation={grid.interpolation}" + " float32" * (controls.dtype == torch.float32)
     columns = {"time": grid.times.tolist(), **dict(zip(headings, controls.tolist(), strict=True))}

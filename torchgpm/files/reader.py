@@ -71,7 +71,8 @@ def read_table(text: str, decimal: str | None) -> Table:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    line = re.split(r"\s#\s", line, maxsplit=1)[0]
+    if line.lstrip()[:1].isdigit():
+        line = line.split(" # ")[0]
     cells = (
         line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     )

@@ -1,6 +1,7 @@
 """What happens to a pulse between the instrument and the system."""
 
 import copy
+import fractions
 import math
 from typing import Self
 
@@ -39,6 +40,7 @@ class ControlLine(Batched):
     ) -> None:
         self.oversample = as_count("oversample", oversample)
         self.gaussian = None if gaussian is None else as_number("gaussian", gaussian, positive=True)
+        self._lead = _REACH * (self.gaussian or 0)
         self._response = None if response is None else Operand(as_tensor("response", response, real=True), 2)
         self._crosstalk = None
         if crosstalk is not None:
@@ -65,7 +67,7 @@ class ControlLine(Batched):
 
     def _delay(self, grid: Grid) -> int:
         """In intervals of the field."""
-        return math.ceil(_REACH * (self.gaussian or 0) * self.oversample / grid.step - 1e-9)
+        return math.ceil(self._lead * self.oversample / grid.step - 1e-9)
 
     def _grid(self, grid: Grid) -> Grid:
         played = grid.intervals * self.oversample
@@ -92,16 +94,17 @@ class ControlLine(Batched):
         return torch.cat([field, widen_batch(baths, field.shape[:-2], 2)], -2)
 
     def _resampled(self, grid: Grid, other: Grid) -> Self:
-        """The same line for a pulse on another grid."""
-        line, ratio = copy.copy(self), self.oversample * other.step / grid.step
-        line.oversample = max(1, math.ceil(ratio - 1e-9))
-        if self._response is not None and abs(line.oversample - ratio) > 1e-9:
-            # The step response is a function of time, which can be sampled anew.
-            steps = torch.nn.functional.pad(self._response.value.cumsum(-1), (1, 0))
-            taps, spacing = steps.shape[-1] - 1, ratio / line.oversample
-            position = (torch.arange(math.ceil(taps / spacing) + 1, dtype=steps.dtype) * spacing).clamp(max=taps)
-            index = position.long().clamp(max=taps - 1)
-            line._response = Operand(torch.lerp(steps[..., index], steps[..., index + 1], position - index).diff(), 2)
+        """The same line for a pulse on another grid. The new field's intervals divide the old ones, if they can."""
+        line, step = copy.copy(self), grid.step / self.oversample
+        ratio = fractions.Fraction(other.step / step).limit_denominator(16)
+        line.oversample = max(1, ratio.numerator)
+        parts = step * line.oversample / other.step
+        line._lead = self._delay(grid) * step
+        if self._response is not None:
+            # A tap that falls between two new ones is shared out, which keeps the gain and the delay.
+            old = parts * torch.arange(self._response.core_shape[1], dtype=torch.float64, device="cpu")
+            new = torch.arange(math.ceil(old[-1] - 1e-9) + 1, device="cpu")
+            line._response = Operand(self._response.value.cpu() @ (1 - (old[:, None] - new).abs()).clamp(min=0), 2)
         return line
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ from torchgpm.training.loop import iterate
 from torchgpm.training.result import Result
 from torchgpm.training.signals import DeferredSignals
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.5
 
 
 @contextlib.contextmanager
@@ -54,15 +55,17 @@ def spread(
     """Only a few chunks wait at a time, so memory does not grow with the sweep. Dask reruns a lost worker's chunk."""
     import distributed
 
-    waiting = collections.deque(chunks)
+    waiting, news = collections.deque(chunks), threading.Event()
     running: dict[Any, range] = {}
     try:
         while (waiting or running) and not signals.received:
             for _ in range(min(len(waiting), 2 * slots(client) - len(running))):
                 members = waiting.popleft()
-                running[client.submit(_solve, work.part(members), pure=False)] = members
-            with contextlib.suppress(TimeoutError):
-                distributed.wait(list(running), _POLL_SECONDS, "FIRST_COMPLETED")
+                future = client.submit(_solve, work.part(members), pure=False)
+                future.add_done_callback(lambda _: news.set())
+                running[future] = members
+            news.wait(_POLL_SECONDS)
+            news.clear()
             # The successes come first, so that another chunk's failure loses none of them.
             for future in sorted((f for f in running if f.done()), key=lambda f: f.status != "finished"):
                 members = running.pop(future)

@@ -1,6 +1,7 @@
 """Optimizing a batch that is too large for one run."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import time
@@ -21,7 +22,7 @@ from torchgpm.training.chunks import Work
 from torchgpm.training.identity import describe
 from torchgpm.training.ledger import Ledger
 from torchgpm.training.loop import as_guess, as_stop, hidden, iterate, open_logger, write_outputs
-from torchgpm.training.method import Method, OptimizerFactory, plain_settings
+from torchgpm.training.method import Method, OptimizerFactory
 from torchgpm.training.result import Result, as_labels
 from torchgpm.training.signals import DeferredSignals
 from torchgpm.training.stop import Status, Stop
@@ -94,10 +95,12 @@ def sweep(
 
 
 def _try_first_member(work: Work) -> dict[str, Any]:
-    """Bad settings show here, before any folder exists."""
-    first = work.part(range(1))
-    work.stop._targets(work.problem.names)
-    return plain_settings(first.method.build(first.guess.nan_to_num(0, 0, 0).requires_grad_(), first.problem))
+    """Bad settings show here, before any folder exists, and so does a system that no pulse could be simulated on."""
+    first = dataclasses.replace(work.part(range(1)), device="cpu")
+    run = dataclasses.replace(first, guess=torch.zeros_like(first.guess)).start()
+    if not work.problem.system.batch_shape:
+        run.refuse_if_hopeless()
+    return run.settings
 
 
 def _unexpanded(tensor: torch.Tensor) -> torch.Tensor:
@@ -150,8 +153,6 @@ def _work_off(
 
 def _solve_here(ledger: Ledger, members: range, signals: DeferredSignals) -> Result:
     run, saver = ledger.work.part(members).start(), ledger.progress_of(members)
-    if members.start == 0 and len(members) == ledger.work.count:
-        run.refuse_if_hopeless()
     if saver is not None:
         saver.restore(run)
     iterate(run, signals, saver, functools.partial(ledger.watch, members, run), save_when_done=False)

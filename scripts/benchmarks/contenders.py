@@ -4,6 +4,7 @@ A peer offers each setting that might be its best, and the benchmark keeps the f
 """
 
 import functools
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,8 +17,8 @@ from workloads import Workload
 Evaluate = Callable[[], tuple[Any, Any]]
 
 
-def ours(engine: str, work: Workload, controls: np.ndarray) -> Iterator[Evaluate]:
-    problem = work.problem(engine)
+def ours(engine: str, work: Workload, controls: np.ndarray, tolerance: float = 1e-8) -> Iterator[Evaluate]:
+    problem = work.problem(engine, tolerance)
     u = torch.tensor(controls, requires_grad=True)
 
     def evaluate() -> tuple[Any, Any]:
@@ -27,6 +28,12 @@ def ours(engine: str, work: Workload, controls: np.ndarray) -> Iterator[Evaluate
         return cost.detach(), u.grad
 
     yield evaluate
+
+
+def matched(work: Workload, controls: np.ndarray) -> Iterator[Evaluate]:
+    """The fused engine at the loosest tolerance that agrees, just as the JAX scan gets its lowest order."""
+    for exponent in range(3, 9):
+        yield from ours("fused", work, controls, 10.0**-exponent)
 
 
 def plain_odeint(work: Workload, controls: np.ndarray) -> Iterator[Evaluate]:
@@ -63,6 +70,18 @@ def qtrl_optimizer(work: Workload, target: np.ndarray, **options: Any) -> Any:
     start, goal = (qutip.operator_to_vector(qutip.Qobj(state)) for state in (work.ground, target))
     options |= {"dyn_type": "GEN_MAT", "fid_params": {"scale_factor": 1.0}}
     return pulseoptim.create_pulse_optimizer(drift, list(map(qutip.liouvillian, drives)), start, goal, **options)
+
+
+def qtrl_to_target(
+    work: Workload, target: np.ndarray, guess: np.ndarray, infidelity: float, iterations: int = 5000
+) -> tuple[float, np.ndarray]:
+    """The seconds that GRAPE with L-BFGS-B takes, and its pulse. Its own rules for giving up early are off."""
+    limits = {"max_iter": iterations, "max_wall_time": 1e4, "min_grad": 1e-14, "method_params": {"accuracy_factor": 1}}
+    optimizer = qtrl_optimizer(work, target, fid_err_targ=1 - np.sqrt(1 - infidelity), **limits)
+    optimizer.dynamics.initialize_controls(guess.T.copy())
+    start = time.perf_counter()
+    result = optimizer.run_optimization()
+    return time.perf_counter() - start, result.final_amps.T
 
 
 def qutip_qtrl(work: Workload, controls: np.ndarray) -> Iterator[Evaluate]:
@@ -162,5 +181,5 @@ def jax_scan(work: Workload, controls: np.ndarray) -> Iterator[Evaluate]:
 
 
 # The candidates of these grow in cost, so the first that agrees is the best.
-ASCENDING = {"JAX scan"}
+ASCENDING = {"JAX scan", "fused, matched"}
 PEERS = {"qutip-qtrl": qutip_qtrl, "dynamiqs": dynamiqs, "JAX scan": jax_scan}

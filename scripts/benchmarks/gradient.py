@@ -1,5 +1,6 @@
 """The time for one value and gradient, against the peers."""
 
+import dataclasses
 import functools
 import statistics
 from collections.abc import Iterable
@@ -12,6 +13,8 @@ from workloads import WORKLOADS
 from torchgpm.dynamics.engines import ENGINES
 
 AGREEMENT = 1e-7
+OURS = (*ENGINES, "fused, matched")
+SAMPLE = 16  # qutip-qtrl runs a batch as a loop, which is timed on this many members and scaled
 
 
 def fastest_that_agrees(name: str, candidates: Iterable[contenders.Evaluate], reference: tuple) -> tuple:
@@ -33,12 +36,19 @@ def fastest_that_agrees(name: str, candidates: Iterable[contenders.Evaluate], re
 def measure(workload: str) -> tuple[dict[str, list[float]], dict[str, float]]:
     work = WORKLOADS[workload]
     controls = work.controls()
-    entries = {engine: functools.partial(contenders.ours, engine) for engine in ENGINES} | contenders.PEERS
+    entries = {engine: functools.partial(contenders.ours, engine) for engine in ENGINES}
+    entries |= {"fused, matched": contenders.matched, **contenders.PEERS}
     if workload in ("qubit", "cnot"):
         entries["plain odeint"] = contenders.plain_odeint
     reference = tuple(part.numpy().copy() for part in next(entries["torchdiffeq"](work, controls))())
-    chosen = {name: fastest_that_agrees(name, build(work, controls), reference) for name, build in entries.items()}
-    times = timing.in_turn({name: entry[0] for name, entry in chosen.items()})
+    chosen, looped = {}, SAMPLE if work.batch else None
+    for name, build in entries.items():
+        part = slice(looped if name == "qutip-qtrl" else None) if work.batch else ...
+        candidates = build(dataclasses.replace(work, target=work.target[part]), controls[part])
+        chosen[name] = fastest_that_agrees(name, candidates, tuple(each[part] for each in reference))
+    times = timing.in_turn({name: entry[0] for name, entry in chosen.items()}, rounds=7)
+    if looped:
+        times["qutip-qtrl"] = [each * work.batch[0] / looped for each in times["qutip-qtrl"]]
     return times, {name: entry[1] for name, entry in chosen.items()}
 
 
@@ -53,9 +63,9 @@ def main(workloads: Iterable[str] = WORKLOADS) -> None:
             f"{engine} against {peer}",
             *(timing.median_ratio(t[peer], t[engine]) if peer in t else "" for t, _ in measured.values()),
         ]
-        for engine in ENGINES
+        for engine in OURS
         for peer in names
-        if peer not in ENGINES
+        if peer not in OURS
     ]
     timing.print_table("Times faster (median ratio)", header, ratios)
     first = [[name, *(firsts.get(name, "") for _, firsts in measured.values())] for name in ("dynamiqs", "JAX scan")]

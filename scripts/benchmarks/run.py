@@ -6,7 +6,7 @@ import importlib.metadata
 import os
 import platform
 
-PARTS = ("gradient", "scaling")
+PARTS = ("gradient", "kernel", "scaling", "training", "projections", "sweeps")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -14,7 +14,7 @@ if __name__ == "__main__":
     parts = parser.parse_args().parts
     if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    packages = ("torch", "torchdiffeq", "qutip-qtrl", "dynamiqs", "jax")
+    packages = ("torch", "torchdiffeq", "numba", "qutip-qtrl", "dynamiqs", "jax")
     print(
         f"{platform.machine()}, {os.cpu_count()} cores; "
         + ", ".join(f"{p} {importlib.metadata.version(p)}" for p in packages)

@@ -42,14 +42,16 @@ class Workload:
     def with_random_gates(self, count: int) -> "Workload":
         return dataclasses.replace(self, target=operators.random_unitary(self.levels, count).numpy())
 
-    def problem(self, engine: str) -> tg.Problem:
+    def problem(self, engine: str, tolerance: float = 1e-8) -> tg.Problem:
         if self.jumps:
             system = tg.OpenSystem(self.drift, self.drives, self.jumps)
             objective = tg.StateDistance(self.ground, self.target)
         else:
             system, objective = tg.ClosedSystem(self.drift, self.drives), tg.GateInfidelity(self.target)
         grid = tg.Grid(self.duration, self.intervals, "constant")
-        return tg.Problem(system, grid, objective, constraint=tg.Box(-self.bound, self.bound), engine=engine)
+        return tg.Problem(
+            system, grid, objective, constraint=tg.Box(-self.bound, self.bound), engine=engine, tolerance=tolerance
+        )
 
 
 def on(operator: torch.Tensor, site: int, qubits: int) -> np.ndarray:

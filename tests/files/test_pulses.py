@@ -84,7 +84,7 @@ def test_a_lost_row_or_cell_is_never_misread(read, data, stamped):
         del rows[row]
     else:
         rows[row][data.draw(st.integers(0, 2))] = data.draw(
-            st.sampled_from(["", "nan", "#N/A", "1e999", "1.5 V", "1,2"])
+            st.sampled_from(["", "nan", "#N/A", "1e999", "1.5 V", "1,2", "abc"])
         )
     stamp = f"# torchgpm pulse version=1 duration=3.0 intervals=7 interpolation={grid.interpolation}\n" * stamped
     with pytest.raises(ValueError, match=r"cannot read .*line \d"):
@@ -106,6 +106,9 @@ def test_noise_gives_a_pulse_or_our_own_error(read, content):
 @pytest.mark.parametrize(
     ("content", "options", "values", "grid"),
     [
+        ("u1,u0,time\n1,2,0\n3,4,1\n", {}, [[2, 4], [1, 3]], tg.Grid(1, 1)),
+        ("t,Q,I,Note\n0,1,2,checked\n1,3,4,\n", {}, [[2, 4], [1, 3]], tg.Grid(1, 1)),
+        ("0.0;1.234,5\n0,5;1 234,5\n", {}, [[1234.5, 1234.5]], tg.Grid(0.5, 1)),
         (",time,u\n0,0,5\n1,0.5,6\n", {}, [[5, 6]], tg.Grid(0.5, 1)),
         ("u,Time [ns]\n5,1\n6,3\n", {}, [[5, 6]], tg.Grid(4, 2, "constant")),
         ("0 5\n1 6 # last\n", {"interpolation": "constant"}, [[5, 6]], tg.Grid(2, 2, "constant")),
@@ -129,7 +132,8 @@ def test_other_layouts(read, content, options, values, grid):
         ("0,1\n2,1\n1,1\n", "line 3 .* must rise"),
         ("5,1\n6,1\n7,1\n", "line 1 starts at the time 5"),
         ("0\t1,234\n1\t5\n", "line 1, .* decimals or thousands"),
-        ("0;1,5\n1;2.5\n", "mixes decimal marks"),
+        ("0;1,5\n1;2.500\n", "line 2, .* decimals or thousands"),
+        ("t,u,v\n0,1,nan\n1,2,nan\n", "line 2, column 3 is NaN"),
         ("time,u\n0,1,5\n1,2,5\n", "line 1 names 2 columns, but line 2 has 3"),
         (
             "# torchgpm pulse version=1 duration=2.0 intervals=2 interpolation=linear\n0,1\n1,1\n",

@@ -59,7 +59,7 @@ def test_resampling_keeps_the_area_and_refining_restores_the_cost(tmp_path):
     assert (plain.controls @ plain.grid.weights).item() == pytest.approx((result.controls @ result.grid.weights).item())
     assert refined.terminal < 1e-10 < 1e-6 < plain.terminal
     assert tg.export(problem, result, tmp_path / "out.csv", sample_rate=21).terminal == pytest.approx(
-        result.terminal, abs=1e-9
+        result.terminal.item(), abs=1e-9
     )
     assert tg.verify(refined.problem, refined.controls).passed
 

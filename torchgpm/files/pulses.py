@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgpm._inputs import ArrayLike, as_choice, as_list, as_tensor, require
-from torchgpm.files.reader import decode, read_table
+from torchgpm.files.reader import decode, read_table, row_order
 from torchgpm.files.records import PathLike, atomic_write
 from torchgpm.files.tables import format_table
 from torchgpm.files.times import check_times, infer_grid
@@ -55,6 +55,8 @@ def _as_text(controls: Tensor, grid: Grid, names: Sequence[str] | None) -> bytes
         raise ValueError(f"names must be {len(controls)} different headings other than 'time', but is {headings}")
     if not all(any(map(str.isalnum, heading)) for heading in headings):
         raise ValueError(f"each of names must hold a letter or a digit, but names is {headings}")
+    if row_order(headings) != list(range(len(headings))):
+        raise ValueError(f"names {headings} would be read back in another order")
     stamp = f"# torchgpm pulse version={VERSION} duration={grid.duration!r} intervals={grid.intervals} "
     stamp += f"interpolation={grid.interpolation}" + " float32" * (controls.dtype == torch.float32)
     columns = {"time": grid.times.tolist(), **dict(zip(headings, controls.tolist(), strict=True))}

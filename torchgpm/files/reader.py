@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 _DELIMITERS = (";", "\t", "|", ",", " ")  # the comma comes late, since it may be a decimal mark
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|\.\d+)([ed][+-]?\d{1,4})?", re.ASCII | re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)[.,]\d+", re.ASCII)  # such as 1,234.5
+_NOTE = re.compile(r"(?!(nan?|n/a|inf(inity)?|null|none)$)[^\W\d_].*", re.IGNORECASE)
 _COMMENT = re.compile(r"""[\s"',;]*(#(?![A-Z/0]+[!?]?(?:["',;\t]|$))|%|//)""")  # not a spreadsheet's #N/A or #DIV/0!
 _TIME = re.compile(r"(t|times?|zeit|temps|tiempo|tempo)[ _/]*(\(.*\)|\[.*\]|(in )?[mµμunp]?s)?", re.IGNORECASE)
 _INDEX = re.compile(r"|#|index|sample|row|no\.?|unnamed: 0", re.IGNORECASE)
@@ -56,7 +58,7 @@ def read_table(text: str, decimal: str | None) -> Table:
         raise ValueError(
             f"line {long[0]} is longer than {_LONGEST_LINE:,} characters. Give each time a line of its own"
         )
-    content = [(number, line) for number, line in lines if line.strip(" \t,;|\"'") and not _COMMENT.match(line)]
+    content = [(number, line) for number, line in lines if line.strip(" \t,;|\"'`") and not _COMMENT.match(line)]
     start, delimiter = _find_start(content)
     rows = [(number, _cells(line, delimiter)) for number, line in content[start:]]
     header = _find_header(lines[: rows[0][0] - 1], delimiter)
@@ -77,6 +79,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     )
     cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    cells = [cell.replace(found[1], "") if (found := _GROUPED.fullmatch(cell)) else cell for cell in cells]
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
@@ -84,6 +87,8 @@ def _find_start(content: list[tuple[int, str]]) -> tuple[int, str]:
     """The first row of data, and its delimiter. What comes before is titles and headings."""
     for (start, (_, line)), delimiter in itertools.product(enumerate(content[:1000]), _DELIMITERS):
         filled = [cell for cell in _cells(line, delimiter) if cell]
+        if delimiter != " " and filled and _NUMBER.fullmatch(filled[0]):
+            filled = [cell for cell in filled if not _NOTE.fullmatch(cell)]
         if len(filled) > 1 and all(map(_NUMBER.fullmatch, filled)):
             while start and _is_damaged_row(content[start - 1][1], delimiter):
                 start -= 1
@@ -114,7 +119,7 @@ def _find_header(preamble: list[tuple[int, str]], delimiter: str) -> Row | None:
 
 
 def _used_columns(rows: list[Row], header: Row | None) -> list[int]:
-    """The time column first. Empty columns without a heading, and a row counter before the times, are left out."""
+    """The time column first. Left out are empty columns without a heading, notes under one, and a row counter."""
     widths = [len(cells) for _, cells in rows]
     usual = (
         len(header[1]) if header and len(header[1]) in widths else max(set(widths), key=lambda w: (widths.count(w), w))
@@ -128,12 +133,23 @@ def _used_columns(rows: list[Row], header: Row | None) -> list[int]:
             raise ValueError(f"line {header[0]} names {len(header[1])} columns, but line {rows[0][0]} has {widths[0]}")
         header = None  # a sentence, not headings
     names = header[1] if header else [""] * usual
-    used = [c for c in range(usual) if names[c] or any(c < len(cells) and cells[c] for _, cells in rows)]
-    time = next((c for c in used if _TIME.fullmatch(names[c])), used[0])
-    columns = [time, *(c for c in used if c > time or (c < time and not _INDEX.fullmatch(names[c])))]
-    if len(columns) < 2:
+    filled = [[cells[c] for _, cells in rows if c < len(cells) and cells[c]] for c in range(usual)]
+    is_notes = [
+        bool(name and cells) and all(map(_NOTE.fullmatch, cells)) for name, cells in zip(names, filled, strict=True)
+    ]
+    used = [c for c in range(usual) if (names[c] or filled[c]) and not is_notes[c]]
+    time = next((c for c in used if _TIME.fullmatch(names[c])), min(used, default=0))
+    controls = [c for c in used if c > time or (c < time and not _INDEX.fullmatch(names[c]))]
+    if not controls:
         raise ValueError(f"line {rows[0][0]} has a time but no control")
-    return columns
+    return [time, *(controls[i] for i in row_order([names[c] for c in controls]))]
+
+
+def row_order(headings: list[str]) -> list[int]:
+    """u0, u1, … and I, Q say which control they are, wherever they stand. Any other columns count from the left."""
+    names = [heading.strip("\"' ").lower() for heading in headings]
+    known = ["i", "q"] if "q" in names else [f"u{row}" for row in range(len(names))]
+    return list(map(names.index, known)) if sorted(names) == sorted(known) else list(range(len(names)))
 
 
 def _number_at(line: int, cells: list[str], column: int) -> str:
@@ -149,20 +165,17 @@ def _number_at(line: int, cells: list[str], column: int) -> str:
 
 
 def _check_marks(rows: list[Row], delimiter: str, decimal: str | None) -> None:
+    """1,234 is a decimal number if the file's other numbers or its delimiter say so, and if none says otherwise."""
     marked = {mark: [(line, cell) for line, cells in rows for cell in cells if mark in cell] for mark in ".,"}
     for mark, other in (".,", ",."):
-        if not marked[mark] or mark == decimal:
-            continue
-        grouped = [_THOUSANDS.fullmatch(cell) is not None for _, cell in marked[mark]]
-        line, cell = marked[mark][0 if all(grouped) else grouped.index(False)]
-        if decimal is not None and not all(grouped):
-            raise ValueError(f"line {line} holds {cell!r}, but the decimal mark is {decimal!r}")
-        if decimal is None and marked[other]:
-            mixed = f"line {line} holds {cell!r} and line {marked[other][0][0]} holds {marked[other][0][1]!r}"
-            raise ValueError(f"{mixed}, which mixes decimal marks. Say which one is meant with the option decimal")
-        if decimal is None and all(grouped) and (mark == ",") != (delimiter == ";"):
+        doubtful = [entry for entry in marked[mark] if _THOUSANDS.fullmatch(entry[1])]
+        certain = [entry for entry in marked[mark] if not _THOUSANDS.fullmatch(entry[1])]
+        if decimal == other and certain:
+            raise ValueError(f"line {certain[0][0]} holds {certain[0][1]!r}, but the decimal mark is {decimal!r}")
+        is_usual = bool(certain) or (mark == ",") == (delimiter == ";")
+        if decimal is None and doubtful and (marked[other] or not is_usual):
             raise ValueError(
-                f"in line {line}, the {mark!r} of {cell!r} may mark decimals or thousands. "
+                f"in line {doubtful[0][0]}, the {mark!r} of {doubtful[0][1]!r} may mark decimals or thousands. "
                 "Say which mark is the decimal one with the option decimal"
             )
 

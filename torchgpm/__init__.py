@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchgpm import models, operators, optim, plots, shapes
+    from torchgpm import experiments, models, operators, optim, plots, shapes
     from torchgpm.constraints import Area, Bandwidth, Bounded, Box, ConvexSet, CustomSet, Disc, Energy, Slew
     from torchgpm.costs import (
         ControlCost,
@@ -82,6 +82,7 @@ __all__ = [
     "ThreeStateDistance",
     "Verification",
     "evolve",
+    "experiments",
     "export",
     "load_pulse",
     "models",
@@ -98,7 +99,7 @@ __all__ = [
     "verify",
 ]
 
-_MODULES = ("models", "operators", "optim", "plots", "shapes")
+_MODULES = ("experiments", "models", "operators", "optim", "plots", "shapes")
 _HOMES = ("grid", "systems", "dynamics", "costs", "constraints", "problem", "files", "training", "output")
 
 

@@ -59,12 +59,11 @@ def _start(problem: tg.Problem) -> torch.Tensor:
 def shapes(runs: Runs) -> Figure:
     figure, (left, right) = _panels(1, 2, "Figure 1: the envelope and the weight")
     grid = tg.Grid(1, 400)
-    for order in (1, 3, 5, 7):
+    for order in (3, 7):
         left.plot(grid.times, tg.shapes.sinc_envelope(grid, order), label=f"q = {order}")
-    for steepness in (5, 15, 25):
-        right.semilogy(grid.times, tg.shapes.edge_weight(grid, steepness), label=f"$C_S$ = {steepness}")
+    right.plot(grid.times, 1e-3 * tg.shapes.edge_weight(grid, 25), label="$P = 10^{-3}$\n$C_S = 25$")
     _finish(left, xlabel="t / T", ylabel="bound")
-    _finish(right, xlabel="t / T", ylabel="S(t)")
+    _finish(right, xlabel="t / T", ylabel="P S(t)")
     return figure
 
 
@@ -85,7 +84,7 @@ def searches(runs: Runs) -> Figure:
     for case, (first, second, third) in ((3, panels[:3]), (4, panels[3:])):
         name = f"hadamard-{case}"
         _convergence(first, runs(name, "gpm1-search")[1], f"Case {case}, search")
-        second.semilogy(runs(name, "gpm1-search")[1].history["step_size"], ".", label="search")
+        second.semilogy(runs(name, "gpm1-search")[1].history["step_size"], "k.", label="search")
         for method, label in (("gpm1-adaptive", "reset"), ("gpm1-adaptive-no-reset", "no reset")):
             second.semilogy(runs(name, method)[1].history["step_size"], label=label)
             third.semilogy(runs(name, method)[1].history["total"], label=label)

@@ -1,0 +1,71 @@
+"""The manual's code runs, its links lead somewhere, and its API page matches the package."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchgpm as tg
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+API = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    return [line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("torchgpm ")]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    """A page's blocks continue one another. One that starts with a file's name is that file, for its commands."""
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        if name := re.match(r"# (\w+\.py)\n", block):
+            Path(name[1]).write_text(block, encoding="utf-8")
+        exec(compile(block, page.name, "exec"), scope)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for command in commands(page):
+        done = subprocess.run(command, shell=True, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+        assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
+
+
+def test_the_shown_pulse_file_is_what_is_written(tmp_path):
+    tg.save_pulse(tmp_path / "pulse.csv", [[0.1, 0.2], [0.0, -0.3]], tg.Grid(1, 2, "constant"))
+    assert blocks(ROOT / "docs/file-formats.md", "text") == [(tmp_path / "pulse.csv").read_text()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_api_page_names_everything_public():
+    modules = [getattr(tg, name) for name in tg.__all__ if inspect.ismodule(getattr(tg, name))]
+    names = [*tg.__all__, *(name for module in modules for name in module.__all__)]
+    assert [name for name in names if not re.search(rf"[`.]{name}[`(.]", API)] == []
+
+
+@pytest.mark.parametrize(("name", "arguments"), re.findall(r"^\| `((?:optim\.)?\w+)\((.*?)\)` ", API, re.MULTILINE))
+def test_the_api_page_has_the_true_signatures(name, arguments):
+    """The page may leave out a default."""
+    function = tg.Problem.__call__ if name == "problem" else eval(f"tg.{name}")
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    shown = [entry.partition("=") for entry in re.split(r", (?![^(]*\))", arguments) if entry != "*"]
+    assert [entry[0].lstrip("*") for entry in shown] == [parameter.name for parameter in parameters]
+    for (_, _, default), parameter in zip(shown, parameters, strict=True):
+        assert default in ("", repr(parameter.default))

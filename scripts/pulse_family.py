@@ -41,8 +41,6 @@ for _ in range(STEPS):
 inputs, unseen = draw(1000)
 pulses = network(inputs).detach()
 infidelity = unseen(pulses).mean()
-warm, cold = (tg.sweep(unseen, guess, stop=tg.Stop(terminal=1e-8)) for guess in (pulses, unseen.guess()))
+warm, cold = (tg.sweep(unseen, guess, stop=tg.Stop(1e-8)).solves.double().mean() for guess in (pulses, unseen.guess()))
 print(f"mean infidelity on unseen targets: {infidelity:.1e}")
-print(
-    f"mean solves to 1e-8: {warm.solves.double().mean():.1f} from the network, {cold.solves.double().mean():.1f} without"
-)
+print(f"mean solves to 1e-8: {warm:.1f} from the network, {cold:.1f} from random guesses")

@@ -31,6 +31,4 @@ floor = idle(idle.zeros()).item()
 
 print(check)
 print(f"leakage {result.diagnostics['leakage']:.1e}, average fidelity {result.diagnostics['average_fidelity']:.5f}")
-print(
-    f"process infidelity {check.terminal:.2e}: {check.terminal / floor:.2f} times that of decoherence alone, {floor:.2e}"
-)
+print(f"process infidelity {check.terminal:.2e}, or {check.terminal / floor:.2f} times that of decoherence alone")

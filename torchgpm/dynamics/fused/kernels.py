@@ -10,7 +10,18 @@ from typing import Any, NamedTuple
 import numba
 
 from torchgpm.dynamics.fused.polynomials import LEAST_ORDER, MAX_ORDER
-from torchgpm.dynamics.fused.tiles import add_outer, address, compact, fold_products, gather, load, store, zeros
+from torchgpm.dynamics.fused.tiles import (
+    add_outer,
+    add_product,
+    address,
+    compact,
+    fold_products,
+    gather,
+    load,
+    scaled,
+    store,
+    zeros,
+)
 
 Pointer = Any
 BLOCK = 16  # the terms of a matrix are stored in parts of this many numbers, without the empty parts
@@ -138,6 +149,31 @@ def _series(
             store(total, factor, terms, (k + 1) * state + row, size)
 
 
+@inner
+def _small_series(
+    like: Any,
+    square: Any,
+    layout: Layout,
+    matrices: Pointer,
+    terms: Pointer,
+    base: Pointer,
+    order: int,
+    factors: Pointer,
+    step: int,
+) -> None:
+    """`_series` for a constant matrix that is one full tile, and so can stay in registers."""
+    compact()
+    size, state = layout.size, step * layout.size * layout.columns
+    matrix, first, latest = load(square, matrices, 0, size), load(like, base, 0, size), load(like, terms, 0, size)
+    for k in range(order):
+        factor = factors[k * step]
+        if layout.rows == 4:  # each product waits for the last one, so neither memory nor the factor may come between
+            latest = add_product(scaled(first, factor), scaled(matrix, factor), latest)
+        else:
+            latest = scaled(add_product(first, matrix, load(like, terms, k * state, size)), factor)
+        store(latest, 1.0, terms, (k + 1) * state, size)
+
+
 @outer
 def series(
     layout: Layout, matrices: Pointer, terms: Pointer, base: Pointer, order: int, factors: Pointer, step: int
@@ -150,17 +186,23 @@ def series(
     base = χ(1), y₀ = χ(1) / n and the factors 1/(n − 1), … 1/2, 1, 1, it is Horner's scheme for the adjoint: yₙ = χ(0).
     """
     compact()
-    if layout.rows == 4:
+    arguments = layout, matrices, terms, base, order, factors, step
+    small = layout.powers == 1 and layout.bands == 1 and layout.matrix_size == layout.size * layout.size
+    if small and layout.rows == 4 and layout.columns == 2:
+        _small_series(zeros(_FOUR, _TWO), zeros(_FOUR, _FOUR), *arguments)
+    elif small and layout.rows == 8 and layout.columns == 4:
+        _small_series(zeros(_EIGHT, _FOUR), zeros(_EIGHT, _EIGHT), *arguments)
+    elif layout.rows == 4:
         if layout.columns == 1:
-            _series(zeros(_FOUR, _ONE), layout, matrices, terms, base, order, factors, step)
+            _series(zeros(_FOUR, _ONE), *arguments)
         else:
-            _series(zeros(_FOUR, _TWO), layout, matrices, terms, base, order, factors, step)
+            _series(zeros(_FOUR, _TWO), *arguments)
     elif layout.columns == 1:
-        _series(zeros(_EIGHT, _ONE), layout, matrices, terms, base, order, factors, step)
+        _series(zeros(_EIGHT, _ONE), *arguments)
     elif layout.columns == 2:
-        _series(zeros(_EIGHT, _TWO), layout, matrices, terms, base, order, factors, step)
+        _series(zeros(_EIGHT, _TWO), *arguments)
     else:
-        _series(zeros(_EIGHT, _FOUR), layout, matrices, terms, base, order, factors, step)
+        _series(zeros(_EIGHT, _FOUR), *arguments)
 
 
 @inner

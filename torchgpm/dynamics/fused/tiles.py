@@ -114,6 +114,37 @@ def add_outer(typing: Any, tile: Any, pointer: Any, index: Any, factors: Any) ->
 
 
 @intrinsic
+def scaled(typing: Any, tile: Any, factor: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scale, vectors = (
+            _splat(builder, arguments[1], tile.rows),
+            cgutils.unpack_tuple(builder, arguments[0], tile.columns),
+        )
+        return cgutils.pack_array(builder, [builder.fmul(vector, scale) for vector in vectors])
+
+    return tile(tile, types.float64), generate
+
+
+@intrinsic
+def add_product(typing: Any, tile: Any, matrix: Any, right: Any) -> Any:
+    """tile + matrix · right, for a square `matrix`. Two partial sums make each chain of additions half as long."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        totals, vectors, columns = (cgutils.unpack_tuple(builder, argument) for argument in arguments)
+        for i, column in enumerate(columns):
+            numbers = [
+                _splat(builder, builder.extract_element(column, _LANE(row)), tile.rows) for row in range(tile.rows)
+            ]
+            sums = [builder.fmul(vectors[0], numbers[0]), totals[i]]
+            for row in range(1, tile.rows):
+                sums[row % 2] = _fma(builder, vectors[row], numbers[row], sums[row % 2])
+            totals[i] = builder.fadd(*sums)
+        return cgutils.pack_array(builder, totals)
+
+    return tile(tile, matrix, right), generate
+
+
+@intrinsic
 def fold_products(typing: Any, left: Any, right: Any) -> Any:
     """The products of two tiles' entries, summed over the columns."""
 

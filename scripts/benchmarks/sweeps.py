@@ -34,14 +34,14 @@ def measure(count: int) -> list[object]:
 
 
 def logging_share() -> float:
-    """The time of a logged sweep, with its checkpoints, files and first imports, over that of a plain one."""
+    """The time of a logged sweep, with its checkpoints and files, over that of a plain one."""
     work = gates(10_000)
     problem, guess = work.problem("fused"), work.controls()
     tg.sweep(gates(64).problem("fused"), stop=tg.Stop(iterations=1))
     with tempfile.TemporaryDirectory() as folder:
         sweeps = {"plain": None, "logged": folder}
         times = timing.in_turn(
-            {k: lambda v=v: tg.sweep(problem, guess, stop=STOP, log_dir=v) for k, v in sweeps.items()}, 3
+            {k: lambda v=v: tg.sweep(problem, guess, stop=STOP, log_dir=v) for k, v in sweeps.items()}, 5
         )
     return timing.median_ratio(times["logged"], times["plain"])
 

@@ -20,7 +20,7 @@ from torchgpm.training import measures
 
 _QUANTILES = {"best": 0.0, "q10": 0.1, "median": 0.5, "q90": 0.9, "worst": 1.0}
 _LOG_FLOOR = 1e-32
-_DRAWING_SHARE = 0.03  # of a run's time
+_DRAWING_SHARE = 0.02  # of a run's time
 
 
 def new_folder(parent: PathLike) -> Path:

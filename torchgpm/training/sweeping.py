@@ -109,8 +109,8 @@ def _unexpanded(tensor: torch.Tensor) -> torch.Tensor:
 
 def _chunk_size(work: Work, settings: dict[str, Any], memory_gb: float, client: Any) -> int:
     budget = 1e9 * as_number("memory_gb", memory_gb, positive=True)
-    chunks = math.ceil(work.count / max(1, int(budget / work.bytes_per_member(settings.get("history", 0)))))
-    return math.ceil(work.count / (chunks if client is None else max(chunks, 2 * cluster.slots(client))))
+    fitting = max(1, int(budget / work.bytes_per_member(settings.get("history", 0))))
+    return min(fitting, math.ceil(work.count / (1 if client is None else 2 * cluster.slots(client))))
 
 
 def _reopen(saver: Checkpoint, size: int) -> int:

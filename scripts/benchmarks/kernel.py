@@ -39,7 +39,8 @@ def cores() -> None:
     times = timing.in_turn(
         {
             "kernel": with_threads(most, lambda: [launch(*arguments) for arguments in launches]),
-            "dgemm": with_threads(most, lambda: square @ square),
+            "torch": with_threads(most, lambda: square @ square),
+            "numpy": lambda: square.numpy() @ square.numpy(),
             "one": with_threads(1, whole),
             "all": with_threads(most, whole),
         },
@@ -50,8 +51,9 @@ def cores() -> None:
     orders = np.searchsorted(polynomials.for_imaginary_spectrum(5e-9 / work.intervals)[:, 0], angles)
     # Each order is a complex 4 × 4 product forward, again forward, backward, and for the gradient.
     flops = 4 * 8 * work.levels**3 * orders.sum()
-    share = timing.median_ratio(times["dgemm"], times["kernel"]) * flops / 2e9
-    row = [2 / np.median(times["dgemm"]), flops / 1e9 / np.median(times["kernel"]), share]
+    dgemm = min(times["torch"], times["numpy"], key=np.median)  # which BLAS is faster depends on the processor
+    share = timing.median_ratio(dgemm, times["kernel"]) * flops / 2e9
+    row = [2 / np.median(dgemm), flops / 1e9 / np.median(times["kernel"]), share]
     header = ["DGEMM GFLOP/s", "kernel GFLOP/s", "share", f"gain from {most} threads"]
     timing.print_table("cnot-256", header, [[*row, timing.median_ratio(times["one"], times["all"])]])
 

@@ -18,7 +18,7 @@ OPTIMIZERS = {
     "lbfgs": tg.optim.LBFGS,
     "gpm3": functools.partial(tg.optim.GPM3, lr=0.1, beta=0.5, xi=0.1),
     "search": functools.partial(tg.optim.SearchGPM2, trials=10),
-    "adaptive": functools.partial(tg.optim.AdaptiveGPM1, searches=1, trials=10),
+    "adaptive": functools.partial(tg.optim.AdaptiveGPM1, searches=1, threshold=1, trials=10),
 }
 
 

@@ -57,6 +57,13 @@ def test_searching_methods_reach_the_stopping_rule(method):
     assert result.iterations < 53  # what the fixed step takes
 
 
+@pytest.mark.parametrize("method", ["gpm1-adaptive", "gpm1-adaptive-no-reset"])
+def test_the_adaptive_step_does_not_settle_at_the_edge_of_stability(method):
+    result = experiments.load("hadamard-3", engine=FASTEST).run(optimizer=make_optimizer(method, {}))
+    assert result.status == "reached"
+    assert result.solves < 800  # the paper has 756 and 764
+
+
 def test_cnot():
     result = experiments.load("cnot-1", engine=FASTEST).run()
     assert result.status == "reached"

@@ -121,7 +121,8 @@ class AdaptiveGPM1(_SearchingGPM):
 
     Args:
         searches: the number of steps with a search, the paper's k̂.
-        threshold: α shrinks when the cost exceeds the best one by this many percent, the paper's y.
+        threshold: α shrinks when the cost exceeds the best one by this many percent, the paper's y. With a few
+            percent or less, α creeps to the edge of stability and progress stops.
         theta: α is then multiplied by θ + (1 − θ) · best / cost.
         reset: whether such a step starts again from the best control.
 
@@ -136,7 +137,7 @@ class AdaptiveGPM1(_SearchingGPM):
         grid: Grid,
         constraint: ConvexSet | None = None,
         searches: int = 5,
-        threshold: float = 1.0,
+        threshold: float = 10.0,
         theta: float = 0.4,
         reset: bool = True,
         method: str = "nelder-mead",

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-SETTLE = 0.05  # seconds for the previous contender's spinning threads to go to sleep
+SETTLE = 0.2  # seconds for the previous contender's spinning threads to go to sleep
 
 
 def once(function: Callable[[], Any]) -> float:

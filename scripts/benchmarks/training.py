@@ -13,16 +13,23 @@ from torchgpm import experiments
 TARGET = 1e-7
 
 
-def race(name: str) -> list[object]:
+def race(name: str, rounds: int) -> list[object]:
+    """A short race is repeated, and each seed counts with its median."""
     work, runs = WORKLOADS[name], []
     problem = work.problem("fused")
     tg.optimize(problem, work.controls(), stop=tg.Stop(iterations=1))
     for seed in range(5):
-        guess, start = work.controls(seed), time.perf_counter()
-        result = tg.optimize(problem, guess, stop=tg.Stop(terminal=TARGET, iterations=5000))
-        ours = time.perf_counter() - start
-        theirs, pulse = contenders.qtrl_to_target(work, work.target, guess, TARGET)
-        runs.append((ours, theirs, theirs / ours, bool(result.reached), bool(problem(pulse) < 1.01 * TARGET)))
+        guess, ours, theirs = work.controls(seed), [], []
+        for _ in range(rounds):
+            time.sleep(timing.SETTLE)
+            start = time.perf_counter()
+            result = tg.optimize(problem, guess, stop=tg.Stop(terminal=TARGET, iterations=5000))
+            ours.append(time.perf_counter() - start)
+            time.sleep(timing.SETTLE)
+            seconds, pulse = contenders.qtrl_to_target(work, work.target, guess, TARGET)
+            theirs.append(seconds)
+        times = statistics.median(ours), statistics.median(theirs), timing.median_ratio(theirs, ours)
+        runs.append((*times, bool(result.reached), bool(problem(pulse) < 1.01 * TARGET)))
     *times, we_reached, they_reached = zip(*runs, strict=True)
     return [name, *map(statistics.median, times), f"{sum(we_reached)} and {sum(they_reached)}"]
 
@@ -47,4 +54,4 @@ def main() -> None:
     header = ["", "the paper's method", "LBFGS, to the same total", "LBFGS, to the stopping rule"]
     timing.print_table("Cauchy problems", header, map(solves, paper))
     header = ["", "ours", "qutip-qtrl", "times faster", "seeds that got there"]
-    timing.print_table(f"Seconds to {TARGET:g}, median of 5 seeds", header, map(race, ("cnot", "qft4")))
+    timing.print_table(f"Seconds to {TARGET:g}, median of 5 seeds", header, [race("cnot", 5), race("qft4", 1)])

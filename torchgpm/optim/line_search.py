@@ -43,6 +43,8 @@ def line_search(
                 state["steep_falls"] = state["steep_falls"] * (accepted | ~searching)
                 farther = (taken > 0) & (rise < _WORTHWHILE * lowest)
             found, taken = choose(accepted, trial, found), torch.where(accepted, share, taken)
+            if not (searching & (farther | ~accepted)).any():
+                break
             lowest = torch.where(accepted, rise, lowest)
             parabola = (predicted / (2 * (predicted - rise))).nan_to_num(0).clamp(0.05, 0.5)
             share = torch.where(searching, share * torch.where(accepted, _STRIDE, parabola), 0)

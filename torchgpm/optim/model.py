@@ -38,14 +38,16 @@ def minimize_model(
     weighted = (columns * weights_on(grid, origin.device, columns.dtype)).flatten(-2)
     middle = _middle(weighted[..., :count, :] @ columns.flatten(-2).mT)
 
-    point, amounts = best, torch.zeros_like(middle[..., :1])
-    for _ in range(1 if constraint is None else _NEWTON_STEPS):
+    point, amounts, inside = best, torch.zeros_like(middle[..., :1]), torch.equal(best, start)
+    for _ in range(_NEWTON_STEPS):
         free = jacobian(columns.movedim(-3, 0)).movedim(0, -3).flatten(-2)
         mismatch = weighted @ (point - origin).flatten(-2).double().unsqueeze(-1) - middle @ amounts
         amounts = amounts + torch.linalg.solve_ex(middle - weighted @ free.mT, mismatch)[0]
         moved = start + (amounts.mT @ columns.flatten(-2)).view_as(start).to(start.dtype)
         point, jacobian = linearize(choose(moved.sum((-2, -1)).isfinite(), moved, start))
         best = choose(inner(gradient, point - origin, grid) < 0, point, best)
+        if inside and torch.equal(point, moved):  # the set played no part, so one step was exact
+            break
     return best
 
 

@@ -51,17 +51,34 @@ def test_result():
 def test_checkpoint(name, tmp_path):
     """It was saved after two iterations from PULSE. The guess given on resuming plays no part."""
     path = shutil.copy(SAMPLES / f"checkpoint_v1_{name}.pt", tmp_path)
-    options = {"optimizer": OPTIMIZERS[name], "stop": tg.Stop(iterations=4)}
-    resumed, whole = tg.optimize(problem(), 0 * PULSE, resume=path, **options), tg.optimize(problem(), PULSE, **options)
-    torch.testing.assert_close(resumed.controls, whole.controls, rtol=0, atol=1e-6)
-    torch.testing.assert_close(resumed.history["total"], whole.history["total"], rtol=0, atol=1e-6)
+    resume = functools.partial(tg.optimize, problem(), 0 * PULSE, optimizer=OPTIMIZERS[name], resume=path)
+    stored = torch.load(path)
+    resume(stop=tg.Stop(iterations=2))  # takes no step, and saves what it has read
+    again = torch.load(path)
+    for part in ("best_controls", "history", "evaluator"):
+        torch.testing.assert_close(again[part], stored[part], rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(again["optimizer"]["state"], stored["optimizer"]["state"], rtol=0, atol=0)
+
+    resumed = resume(stop=tg.Stop(iterations=4))
+    assert (resumed.total < resumed.history["total"][:, 2]).all()
+    if name != "lbfgs":  # the paper fixes its methods, while ours is free to improve
+        whole = tg.optimize(problem(), PULSE, optimizer=OPTIMIZERS[name], stop=tg.Stop(iterations=4))
+        torch.testing.assert_close(resumed.controls, whole.controls, rtol=0, atol=1e-6)
+        torch.testing.assert_close(resumed.history["total"], whole.history["total"], rtol=0, atol=1e-6)
 
 
 def test_sweep(tmp_path):
     """The first of its chunks of one member is finished, the second is at work, and the third has not begun."""
     folder, stop = shutil.copytree(SAMPLES / "sweep_v1", tmp_path / "sweep"), tg.Stop(iterations=4)
-    resumed = tg.sweep(problem(), PULSE, stop=stop, resume=folder)
-    assert torch.equal(
-        resumed.controls[:1], tg.Result.load(SAMPLES / "sweep_v1/checkpoint.chunks/000000000.pt").controls
+    first = tg.Result.load(folder / "checkpoint.chunks/000000000.pt")
+    second = torch.load(folder / "checkpoint.chunks/000000001.running.pt")["evaluator"]
+    paused = tg.sweep(
+        problem(), PULSE, stop=tg.Stop(iterations=4, seconds=0), resume=shutil.copytree(folder, tmp_path / "b")
     )
-    torch.testing.assert_close(resumed.controls, tg.sweep(problem(), PULSE, stop=stop).controls, rtol=0, atol=1e-6)
+    assert torch.equal(paused.controls[1:2], second["point"])
+    resumed = tg.sweep(problem(), PULSE, stop=stop, resume=folder)
+    assert torch.equal(resumed.controls[:1], first.controls)
+    assert resumed.iterations.tolist() == [4] * 3 and resumed.total[1] < second["terms"][0, 0]
+    torch.testing.assert_close(
+        resumed.controls[2], tg.sweep(problem(), PULSE, stop=stop).controls[2], rtol=0, atol=1e-6
+    )

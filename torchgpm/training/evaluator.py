@@ -25,7 +25,7 @@ class _Forward:
 class Evaluator:
     """Costs and gradients of a flat batch, which solves only for members whose controls have changed.
 
-    The books are kept in NumPy on the host, so a GPU is asked a few times per evaluation and never per member.
+    The books are kept in NumPy on the host, so a GPU is asked twice per evaluation and never per member.
     """
 
     obeys_no_grad = True
@@ -57,9 +57,9 @@ class Evaluator:
     def update(self) -> None:
         """Bring `terms` up to date. A member that cannot be simulated gets an infinite cost."""
         current = self.controls.detach()
-        if torch.equal(current, self.point):
-            return
         moved, fresh = (current != torch.stack([self.point, self._earlier])).flatten(2).any(2).cpu().numpy()
+        if not moved.any():
+            return
         # A line search often returns to the point before its last trial.
         back, latest = moved & ~fresh & (self._earlier_awaits >= 0), (self.terms.copy(), self._awaits.copy())
         self.terms[back], self._awaits[back] = self._earlier_terms[back], self._earlier_awaits[back]

@@ -83,9 +83,11 @@ def _remember(state: State, move: Tensor, change: Tensor, group: Group) -> None:
     grid = group["grid"]
     length, size, curvature = _norm(move, grid), _norm(change, grid), inner(move, change, grid)
     good = curvature > 1e-8 * length * size
-    longer = state["spectral_step"] * torch.where(length > 0, 4.0, 1.0)
-    # The usual s·y / y·y sees only the steepest directions, and a pulse has many flat ones.
-    state["spectral_step"] = torch.where(good, length / size, longer).nan_to_num(0)
+    # The usual s·y / y·y sees only the steepest directions, and a pulse has many flat ones. ‖s‖ / ‖y‖ sees both, and
+    # its mean with the last step does not swing between them.
+    last, measured = state["spectral_step"], length / size
+    steady = measured.sqrt() * torch.where(last > 0, last, measured).sqrt()
+    state["spectral_step"] = torch.where(good, steady, last * torch.where(length > 0, 4.0, 1.0)).nan_to_num(0)
     pair = choose(good, scale(1 / length[..., None], torch.stack([move, change], -3)), 0)
     kept = state["pairs"][..., max(0, state["pairs"].shape[-3] + 1 - group["history"]) :, :, :]
     state["pairs"] = torch.cat([kept, pair.unsqueeze(-3)], -3)

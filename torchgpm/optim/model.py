@@ -36,18 +36,22 @@ def minimize_model(
     factors = torch.stack([torch.ones_like(step), step], -1).double()[..., None, None, None]
     columns = (factors * pairs).flatten(-4, -3)
     weighted = (columns * weights_on(grid, origin.device, columns.dtype)).flatten(-2)
-    middle = _middle(weighted[..., :count, :] @ columns.flatten(-2).mT)
+    inside = torch.equal(best, start)  # then the projection's Jacobian is the identity, and its products are these
+    products = (weighted if inside else weighted[..., :count, :]) @ columns.flatten(-2).mT
+    middle = _middle(products[..., :count, :])
 
-    point, amounts, inside = best, torch.zeros_like(middle[..., :1]), torch.equal(best, start)
+    point, amounts = best, torch.zeros_like(middle[..., :1])
     for _ in range(_NEWTON_STEPS):
-        free = jacobian(columns.movedim(-3, 0)).movedim(0, -3).flatten(-2)
+        if not inside:
+            products = weighted @ jacobian(columns.movedim(-3, 0)).movedim(0, -3).flatten(-2).mT
         mismatch = weighted @ (point - origin).flatten(-2).double().unsqueeze(-1) - middle @ amounts
-        amounts = amounts + torch.linalg.solve_ex(middle - weighted @ free.mT, mismatch)[0]
+        amounts = amounts + torch.linalg.solve_ex(middle - products, mismatch)[0]
         moved = start + (amounts.mT @ columns.flatten(-2)).view_as(start).to(start.dtype)
         point, jacobian = linearize(choose(moved.sum((-2, -1)).isfinite(), moved, start))
         best = choose(inner(gradient, point - origin, grid) < 0, point, best)
         if inside and torch.equal(point, moved):  # the set played no part, so one step was exact
             break
+        inside = False
     return best
 
 

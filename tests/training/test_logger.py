@@ -36,6 +36,14 @@ def test_hand_written_loop(tmp_path):
     assert b"lr" in log.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
+def test_a_loop_gets_every_figure_that_it_asks_for(tmp_path):
+    controls = reference.guess(PROBLEM)
+    with tg.Logger(tmp_path, PROBLEM, figure_every=2) as logger:
+        for step in range(6):
+            logger.log(step, controls, PROBLEM.evaluate(controls))
+    assert [image.step for image in events.read(logger.folder).Images("pulse/controls")] == [0, 2, 4, 5]
+
+
 def test_each_run_gets_a_new_folder_with_its_outputs(tmp_path):
     first, second = (
         tg.optimize(PROBLEM, reference.guess(PROBLEM), optimizer=GPM1, stop=tg.Stop(iterations=count), log_dir=tmp_path)

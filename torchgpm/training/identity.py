@@ -1,6 +1,7 @@
 """A description of a run that tells whether a checkpoint belongs to it."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -47,10 +48,12 @@ def _walk(path: str, value: Any) -> Iterator[tuple[str, str | list[float]]]:
 
 def _checksums(tensor: Tensor, precision: float) -> list[float]:
     """Two weighted sums of the finite entries, one for the others, and the allowed deviation."""
-    numbers = (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).double().flatten().numpy()
-    finite, index = np.nan_to_num(numbers, nan=0, posinf=0, neginf=0), np.arange(1, len(numbers) + 1)
-    sums = [finite @ np.cos(index), finite @ np.cos(np.sqrt(2) * index), ~np.isfinite(numbers) @ np.cos(index)]
-    return [*map(float, sums), precision * float(np.abs(finite).sum())]
+    numbers = (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).double().flatten()
+    finite = numbers.nan_to_num(0, 0, 0)
+    index = torch.arange(1, len(numbers) + 1, dtype=torch.float64, device="cpu")
+    weights = index.cos()
+    sums = [finite @ weights, finite @ index.mul_(math.sqrt(2)).cos_(), weights[finite != numbers].sum()]
+    return [*map(float, sums), precision * float(finite.abs_().sum())]
 
 
 def _probe(problem: Problem) -> Identity:

@@ -20,7 +20,6 @@ from torchgpm.training import measures
 
 _QUANTILES = {"best": 0.0, "q10": 0.1, "median": 0.5, "q90": 0.9, "worst": 1.0}
 _LOG_FLOOR = 1e-32
-_DRAWING_SHARE = 0.02  # of a run's time
 
 
 def new_folder(parent: PathLike) -> Path:
@@ -45,7 +44,7 @@ class Logger:
 
     Args:
         hparams: numbers and strings for TensorBoard's HParams tab.
-        figure_every: the pulse is drawn at every such step, unless that would slow the run, and at the last one.
+        figure_every: the pulse is drawn at every such step, and at the last one.
         resume_at: continue the run whose folder is `log_dir` from this step. What it logged from there on is dropped.
     """
 
@@ -65,6 +64,7 @@ class Logger:
         self.figure_every = as_count("figure_every", figure_every)
         self.folder = new_folder(log_dir) if resume_at is None else Path(log_dir)
         self.writer = SummaryWriter(str(self.folder), purge_step=resume_at, flush_secs=2, max_queue=1000)
+        self._drawing_share = 1.0  # of the time; drawings that would take more are skipped
         self._next_drawing = 0.0
         self._undrawn: tuple[int, Problem, Tensor, int] | None = None
         grid = problem.grid
@@ -141,7 +141,7 @@ class Logger:
         started = time.monotonic()
         image = to_image(plots.pulse(problem, controls, member=worst))
         self.writer.add_image("pulse/controls", image, step, dataformats="HWC")
-        self._next_drawing = started + (time.monotonic() - started) / _DRAWING_SHARE
+        self._next_drawing = started + (time.monotonic() - started) / self._drawing_share
 
     def close(self) -> None:
         """Draw the last pulse and flush."""

@@ -65,7 +65,9 @@ def optimize(
         saver = Checkpoint(path or Path(), describe(problem, run.stop, others), checkpoint_every)
         if path is not None:
             saver.restore(run)
-        logger = open_logger(saver, log_dir, problem, run.settings, run.iteration, is_placed=path is not None)
+        logger = open_logger(
+            saver, log_dir, problem, run.settings, run.iteration, is_placed=path is not None, drawing_share=0.25
+        )
 
     bar = tqdm(total=run.stop.iterations, initial=run.iteration, disable=hidden(progress), leave=False)
     with DeferredSignals(catch_termination=saver is not None) as signals:
@@ -119,16 +121,19 @@ def open_logger(
     step: int,
     *,
     is_placed: bool,
+    drawing_share: float,
 ) -> Logger | None:
     """Continue the checkpoint's log from `step`, or start one. A checkpoint with no place of its own goes there."""
     if saver.folder is not None:
-        return Logger(saver.folder, problem, hparams=settings, resume_at=step)
-    if log_dir is None:
+        logger = Logger(saver.folder, problem, hparams=settings, resume_at=step)
+    elif log_dir is not None:
+        logger = Logger(log_dir, problem, hparams=settings)
+        saver.folder = logger.folder
+        if not is_placed:
+            saver.path = logger.folder / FILE_NAME
+    else:
         return None
-    logger = Logger(log_dir, problem, hparams=settings)
-    saver.folder = logger.folder
-    if not is_placed:
-        saver.path = logger.folder / FILE_NAME
+    logger._drawing_share = drawing_share
     return logger
 
 

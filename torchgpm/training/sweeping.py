@@ -79,7 +79,7 @@ def sweep(
         chunks = [members for members in chunks if not ledger.recall(members)]
         if saver is not None:
             ledger.logger = open_logger(
-                saver, log_dir, problem, settings, ledger.solves + 1, is_placed=path is not None
+                saver, log_dir, problem, settings, ledger.solves + 1, is_placed=path is not None, drawing_share=0.005
             )
             ledger.saver = saver
             saver.write("sweep", {"chunk_size": size})

@@ -44,6 +44,15 @@ def test_a_loop_gets_every_figure_that_it_asks_for(tmp_path):
     assert [image.step for image in events.read(logger.folder).Images("pulse/controls")] == [0, 2, 4, 5]
 
 
+def test_a_log_resumed_at_once_by_another_process_stays_in_order(tmp_path, monkeypatch):
+    controls = reference.guess(PROBLEM)
+    for step in range(3):  # each process id sorts before the last, and at least two writers start within a second
+        monkeypatch.setattr("os.getpid", lambda step=step: 9 - step)
+        with tg.Logger(tmp_path, PROBLEM, resume_at=step) as logger:
+            logger.log(step, controls, PROBLEM.evaluate(controls))
+    assert [step for step, _ in events.series(tmp_path, "cost/total")] == [0, 1, 2]
+
+
 def test_each_run_gets_a_new_folder_with_its_outputs(tmp_path):
     first, second = (
         tg.optimize(PROBLEM, reference.guess(PROBLEM), optimizer=GPM1, stop=tg.Stop(iterations=count), log_dir=tmp_path)

@@ -37,6 +37,12 @@ def new_folder(parent: PathLike) -> Path:
     return folder
 
 
+def _wait_for_a_later_name(folder: Path) -> None:
+    """TensorBoard reads a folder's files in the order of their names, which hold the time in whole seconds."""
+    if any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+        time.sleep(1 - time.time() % 1)
+
+
 class Logger:
     """Writes one run to a new folder, `logger.folder`, inside `log_dir`.
 
@@ -63,6 +69,7 @@ class Logger:
         self.problem = require("problem", problem, Problem)
         self.figure_every = as_count("figure_every", figure_every)
         self.folder = new_folder(log_dir) if resume_at is None else Path(log_dir)
+        _wait_for_a_later_name(self.folder)
         self.writer = SummaryWriter(str(self.folder), purge_step=resume_at, flush_secs=2, max_queue=1000)
         self._drawing_share = 1.0  # of the time; drawings that would take more are skipped
         self._next_drawing = 0.0

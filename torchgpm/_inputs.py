@@ -42,6 +42,10 @@ def _convert(name: str, value: ArrayLike) -> Tensor:
     elif hasattr(value, "toarray"):  # a SciPy sparse matrix
         value = value.toarray()
     if isinstance(value, list | tuple) and not _is_plain(value):
+        if any(callable(part) and not hasattr(part, "shape") for part in value):
+            raise TypeError(
+                f"{name} must not hold a function. Give an operator with a carrier as Drive(operator, carrier)"
+            )
         parts = [_convert(name, part) for part in value]
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"{name} is ragged: its entries have shapes {[tuple(part.shape) for part in parts]}")
@@ -129,7 +133,8 @@ def as_list(name: str, value: object) -> list[Any]:
 
 def require(name: str, value: object, kind: type[T]) -> T:
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__}, but is a {type(value).__name__}")
+        hint = ". Combine several as a & b" * (isinstance(value, list | tuple) and hasattr(kind, "__and__"))
+        raise TypeError(f"{name} must be a {kind.__name__}, but is a {type(value).__name__}{hint}")
     return value
 
 

@@ -122,3 +122,15 @@ def test_bad_input_is_one_line_and_leaves_no_folder(command, line, message):
     assert (code, len(err.splitlines())) == (2, 1)
     assert message in err
     assert not Path("logs").exists()
+
+
+def test_an_export_never_overwrites_a_trained_pulse(command):
+    first, second = (Path(command("run own.py --json")[1]["folder"], "pulse.csv") for _ in range(2))
+    Path("copy.csv").write_bytes(trained := second.read_bytes())
+    for source, target in ((first, second), ("copy.csv", "copy.csv")):
+        code, _, err = command(f"export own.py {source} {target} --bits 4")
+        assert code == 2 and "would overwrite" in err and Path(target).read_bytes() == trained
+
+
+def test_a_file_named_without_its_suffix(command):
+    assert "Did you mean the file own.py?" in command("run own")[2]

@@ -102,3 +102,16 @@ def test_bounds_with_no_level_between_them(tmp_path):
     problem = reference.qubit_problem(constraint=tg.Box(0.4, 0.45))
     with pytest.raises(ValueError, match="more bits"):
         tg.export(problem, problem.guess(), tmp_path / "out.csv", bits=3, full_scale=1)
+
+
+def test_a_marked_loss_names_its_cause(tmp_path):
+    grid, path = tg.Grid(2, 4, "constant"), tmp_path / "out.csv"
+    problem = tg.Problem(tg.ClosedSystem(Z, [X]), grid, tg.GateInfidelity(HADAMARD), constraint=tg.Slew(4))
+    pulse = torch.tensor([[1.0, -0.9, 0.93, -0.0]], dtype=torch.float64)
+    problem = problem.replace(objective=tg.GateInfidelity(reference.propagator(Z, [X], grid, pulse)))
+    assert tg.export(problem, pulse, path).advice == ""
+    assert "-0.0" not in path.read_text()
+    assert tg.export(problem, pulse, path, sample_rate=8).advice.startswith("Meeting Slew(4)")
+    assert "refine" in repr(tg.export(problem, pulse, path, sample_rate=1.5))
+    assert tg.export(problem, pulse, path, bits=3).advice.startswith("Rounding")
+    assert tg.export(problem, pulse, path, sample_rate=8, refine=50).advice == ""

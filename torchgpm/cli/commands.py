@@ -83,6 +83,11 @@ def verify(arguments: Namespace) -> Report:
 
 
 def export(arguments: Namespace) -> Report:
+    target = Path(arguments.output)
+    # A pattern that matches two runs puts the second one's pulse in this place.
+    is_a_runs = target.stem in ("pulse", "pulses") and target.with_name("result.pt").exists()
+    if target.exists() and (is_a_runs or target.samefile(arguments.pulse)):
+        raise ValueError(f"the export would overwrite the trained pulse {target}. Give OUTPUT another name")
     options = given(arguments, "sample_rate", "bits", "full_scale", "refine", "member")
     written = output.export(
         *_problem_and_pulse(arguments, load_experiment(arguments).problem), arguments.output, **options

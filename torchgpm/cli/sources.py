@@ -30,6 +30,8 @@ def notice(text: str) -> None:
 def load_experiment(arguments: Namespace) -> Experiment:
     options = given(arguments, "engine", "tolerance")
     is_file = arguments.name.lower().endswith(".py")
+    if not is_file and arguments.name not in experiments.names() and Path(f"{arguments.name}.py").is_file():
+        raise ValueError(f"there is no experiment named {arguments.name!r}. Did you mean the file {arguments.name}.py?")
     experiment = _from_file(Path(arguments.name), options) if is_file else experiments.load(arguments.name, **options)
     rules = given(arguments, "terminal", "total", "change", "iterations", "seconds")
     experiment = dataclasses.replace(experiment, stop=dataclasses.replace(experiment.stop, **rules))

@@ -77,6 +77,8 @@ def load_pulse(path: PathLike, *, interpolation: str | None = None, decimal: str
         if value is not None:
             as_choice(name, value, tuple(choices))
     try:
+        if Path(path).suffix.lower() == ".qasm":
+            raise ValueError("OpenQASM is written only. Export the pulse as CSV too, and read that")
         with Path(path).open("rb") as file:
             is_array = file.peek(4).startswith(b"PK\x03\x04")
             controls, grid = _read_arrays(file) if is_array else _read_text(file, interpolation, decimal)

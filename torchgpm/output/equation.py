@@ -1,5 +1,6 @@
 """One system under one pulse, as plain NumPy matrices and functions of time."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,16 @@ def pulse_of(problem: Problem, pulse: Result | ArrayLike) -> Tensor:
         raise TypeError(f"problem must be a Problem, but is a {type(problem).__name__}")
     if isinstance(pulse, Result) and pulse.grid != problem.grid:
         raise ValueError(f"the result is on {pulse.grid}, but the problem is on {problem.grid}")
+    if isinstance(pulse, str | os.PathLike) or (isinstance(pulse, tuple) and any(isinstance(p, Grid) for p in pulse)):
+        raise TypeError(
+            "pulse must be a result or controls. For a file, pass the controls of controls, grid = load_pulse(…)"
+        )
     controls = as_tensor("controls", pulse.controls if isinstance(pulse, Result) else pulse, real=True)
+    if problem.grid.samples not in controls.shape[-2:]:
+        raise ValueError(
+            f"controls have the shape {tuple(controls.shape)}, but the problem has {problem.grid.samples} samples. "
+            "Exported samples go with the export's own `.problem`"
+        )
     return problem._as_controls("controls", controls).detach().cpu().double()
 
 

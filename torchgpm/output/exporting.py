@@ -17,6 +17,9 @@ from torchgpm.output.equation import pulse_of
 from torchgpm.problem import Problem
 from torchgpm.training import Result, Stop, optimize
 
+_ROUNDING = "Rounding to the converter's levels"
+_NEGLIGIBLE = 1e-6  # a smaller rise of the cost gets no advice
+
 
 @dataclass(frozen=True, repr=False)
 class Export:
@@ -26,6 +29,7 @@ class Export:
         controls, grid: the held samples, in the units of the controls.
         problem: the terminal cost and the constraint on that grid, for `verify` and `to_qutip`.
         terminal, diagnostics: for those samples. `original_terminal` is for the pulse that was given.
+        advice: if the terminal cost rose markedly, the step that raised it most and the remedy. Otherwise empty.
     """
 
     path: Path
@@ -36,6 +40,7 @@ class Export:
     original_terminal: float
     diagnostics: dict[str, float]
     full_scale: float
+    advice: str
 
     def __repr__(self) -> str:
         lines = [
@@ -43,7 +48,8 @@ class Export:
             f"Full scale: {self.full_scale:.6g}.",
             f"Terminal cost as written: {self.terminal:.3e} (before: {self.original_terminal:.3e}).",
         ]
-        return "\n".join(lines + [f"{name}: {value:.9g}" for name, value in self.diagnostics.items()])
+        lines += [f"{name}: {value:.9g}" for name, value in self.diagnostics.items()]
+        return "\n".join(lines + [self.advice] * bool(self.advice))
 
 
 def export(
@@ -62,7 +68,7 @@ def export(
 
     Args:
         sample_rate: samples per unit of time, so GS/s if time is in ns. By default one for each interval. The duration
-            is stretched to a whole number of samples.
+            is scaled to the nearest whole number of samples.
         bits: round to a signed converter, whose highest level is `full_scale`.
         full_scale: the control that the instrument plays as 1. By default the largest bound, or else the peak.
         refine: iterations of optimizing the terminal cost on the instrument's grid, before rounding.
@@ -74,16 +80,22 @@ def export(
     ports = qasm.channels_of(problem.constraint, problem.system.rows, channels)
     played = problem._on_grid(_instrument_grid(problem.grid, sample_rate))
     grid, constraint, controls = played.grid, played.constraint, _interval_means(given, problem.grid, played.grid)
+    stages = {"Resampling": controls}
     if constraint is not None:
-        controls = constraint.project(controls, grid).detach()
+        controls = stages[f"Meeting {constraint} on the instrument's grid"] = constraint.project(
+            controls, grid
+        ).detach()
     if as_count("refine", refine, minimum=0):
         controls = optimize(played, controls, stop=Stop(total=problem.tolerance**1.5, iterations=refine)).controls
+        stages = {"The instrument's grid": controls}
     scale = _full_scale(played, controls, ports if kind == ".qasm" else [], full_scale)
     if bits is not None:
         highest = 2 ** (min(as_count("bits", bits, minimum=2), 40) - 1) - 1
-        controls = quantize(controls, constraint, grid, scale / highest, highest)
+        controls = stages[_ROUNDING] = quantize(controls, constraint, grid, scale / highest, highest)
+    controls = controls + 0.0  # no negative zeros in the file
     with torch.no_grad():
-        terminal, before = played(controls).item(), problem.evaluate(given).terminal.item()
+        costs = {stage: played(samples).item() for stage, samples in stages.items()}
+        terminal, before = [*costs.values()][-1], problem.evaluate(given).terminal.item()
         diagnostics = {name: value.item() for name, value in played.diagnose(controls).items()}
     if kind == ".qasm":
         notes = [
@@ -94,7 +106,21 @@ def export(
             file.write(qasm.program(controls[0] / scale, ports, notes).encode())
     else:
         save_pulse(path, controls[0], grid)
-    return Export(Path(path), controls[0], grid, played, terminal, before, diagnostics, scale)
+    return Export(Path(path), controls[0], grid, played, terminal, before, diagnostics, scale, _advice(before, costs))
+
+
+def _advice(before: float, costs: dict[str, float]) -> str:
+    """`costs` holds the terminal cost after each stage."""
+    values = [before, *costs.values()]
+    if values[-1] - before <= max(abs(before), _NEGLIGIBLE):
+        return ""
+    rise, stage = max((new - old, stage) for old, new, stage in zip(values, values[1:], costs, strict=False))
+    remedy = (
+        "More bits or a smaller full scale would help"
+        if stage == _ROUNDING
+        else "More iterations of refine (such as 50), which optimizes on that grid, may win it back"
+    )
+    return f"{stage} raised the cost by {rise:.1e}. {remedy}."
 
 
 def _instrument_grid(grid: Grid, sample_rate: float | None) -> Grid:

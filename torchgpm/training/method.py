@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgpm._batch import Batched, Operand
-from torchgpm._inputs import as_tensor, require_callable
+from torchgpm._inputs import as_tensor
 from torchgpm.optim.base import ProjectedOptimizer
 from torchgpm.problem import Problem
 
@@ -20,7 +20,12 @@ class Method(Batched):
     """The arrays in `functools.partial(GPM2, lr=[…], beta=[…])` widen the batch, and are cut with it."""
 
     def __init__(self, factory: OptimizerFactory) -> None:
-        self.factory = require_callable("optimizer", factory)
+        if not callable(factory):
+            raise TypeError(
+                "optimizer must be a function or class, such as optim.LBFGS or functools.partial(optim.GPM1, lr=0.1), "
+                f"but is a {type(factory).__name__}"
+            )
+        self.factory = factory
         arrays = {}
         if isinstance(factory, functools.partial) and _is_ours(factory.func):
             arrays = {k: v for k, v in factory.keywords.items() if isinstance(v, list | tuple | np.ndarray | Tensor)}

@@ -28,7 +28,7 @@ _ADVICE = {
     Status.REACHED: "The target was reached. For a better pulse, lower the target.",
     Status.STATIONARY: (
         "No admissible direction lowers the cost, and no target was met: this is a saddle or a local minimum. "
-        "Try random guesses, a longer duration, wider bounds or smaller penalties."
+        "Try random guesses, another duration, wider bounds or smaller penalties."
     ),
     Status.STALLED: (
         "The cost stopped changing before a target was met. "

@@ -115,6 +115,13 @@ def test_noise_gives_a_pulse_or_our_own_error(read, content):
         ("0\t1,234\n1\t\N{MINUS SIGN}5\n", {"decimal": ","}, [[1.234, -5]], tg.Grid(1, 1)),
         ("0\t1,234\n1\t5\n", {"decimal": "."}, [[1234, 5]], tg.Grid(1, 1)),
         ("0,1\n0.33,2\n0.67,3\n1.00,4\n", {}, [[1, 2, 3, 4]], tg.Grid(1, 3)),
+        ("Index,Time in seconds,u\n0,0,1\n1,0.5,2\n2,1,3\n", {}, [[1, 2, 3]], tg.Grid(1, 2)),
+        ("n,timestamp,u\n1,0,1\n2,0.5,2\n3,1,3\n", {}, [[1, 2, 3]], tg.Grid(1, 2)),
+        ("n,t_sec\n4,0\n1,0.5\n2,1\n", {}, [[4, 1, 2]], tg.Grid(1, 2)),
+        ("sample,u\n0,1\n1,2\n2,3\n", {}, [[1, 2, 3]], tg.Grid(2, 2)),
+        ("time,Q (MHz),I_MHz\n0,1,2\n1,3,4\n", {}, [[2, 4], [1, 3]], tg.Grid(1, 1)),
+        ("when,Q,I\n0,1,2\n1,3,4\n", {}, [[2, 4], [1, 3]], tg.Grid(1, 1)),
+        ("#####\n# time, then two drives\n0,1,2\n#0.5,7,7\n1,3,4\n", {}, [[1, 3], [2, 4]], tg.Grid(1, 1)),
         ("# t u\n0.0D0 1.5D-1\n1.0D0 2\n", {}, [[0.15, 2]], tg.Grid(1, 1)),
     ],
 )
@@ -141,6 +148,14 @@ def test_other_layouts(read, content, options, values, grid):
         ),
         ("# torchgpm pulse version=2\n0,1\n1,1\n", "version 2.* Upgrade"),
         ("", "no line holds"),
+        ("Time (ns),Amplitude in volts\n0,0,1,5\n1,0,2,5\n", "line 1 names 2 columns, but line 2 has 4"),
+        ("time,ch 1,ch 2\n0,1\n1,2\n", "line 1 names 3 columns"),
+        ("I,Q\n0,0.1\n0.5,0.2\n1.0,0.3\n", "line 1 names no time column"),
+        ("Index,when,u\n0,0,1\n1,0.5,2\n2,1,3\n", "line 1 names no time column"),
+        ("t,u\n0,1\n1,2\n#####,3\n", "line 4, column 1 holds '#####'"),
+        ("t;u\n0;1\n1;2\n#¡VALOR!;3\n", "line 4, column 1 holds"),
+        ("time,I,Q\n0,1,off\n1,2,off\n", "line 2, column 3 holds 'off'"),
+        ("time,a,b\n0,1,n.a.\n1,2,n.a.\n", "line 2, column 3 holds"),
     ],
 )
 def test_errors_give_the_line_and_the_cause(read, content, message):

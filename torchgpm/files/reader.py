@@ -14,10 +14,16 @@ _DELIMITERS = (";", "\t", "|", ",", " ")  # the comma comes late, since it may b
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|\.\d+)([ed][+-]?\d{1,4})?", re.ASCII | re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)[.,]\d+", re.ASCII)  # such as 1,234.5
-_NOTE = re.compile(r"(?!(nan?|n/a|inf(inity)?|null|none)$)[^\W\d_].*", re.IGNORECASE)
-_COMMENT = re.compile(r"""[\s"',;]*(#(?![A-Z/0]+[!?]?(?:["',;\t]|$))|%|//)""")  # not a spreadsheet's #N/A or #DIV/0!
-_TIME = re.compile(r"(t|times?|zeit|temps|tiempo|tempo)[ _/]*(\(.*\)|\[.*\]|(in )?[mµμunp]?s)?", re.IGNORECASE)
-_INDEX = re.compile(r"|#|index|sample|row|no\.?|unnamed: 0", re.IGNORECASE)
+_NOTE = re.compile(r"(?!(nan?|n[./]a\.?|inf(inity)?|null|none)$)[^\W\d_].*", re.IGNORECASE)
+# A spreadsheet's #N/A or #DIV/0! is no comment, nor is its ##### or #¡VALOR! before a number.
+_COMMENT = re.compile(r"""[\s"',;]*(#(?![A-Z/0]+[!?]?(?:["',;\t]|$)|[^\s\d,;]*[,;\t]["' ]*[-+.]?\d)|%|//)""")
+_TIME = re.compile(
+    r"(t|times?|zeit|temps|tiempo|tempo)[ _/]*(stamps?|points?|axis)?[ _/]*"
+    r"(\(.*\)|\[.*\]|(in )?([mµμunp]|milli|micro|nano|pico)?s(ec(ond)?s?)?)?",
+    re.IGNORECASE,
+)
+_INDEX = re.compile(r"|#|(sample[ _]?)?(index|idx|number|n[or]\.?)|sample|row|unnamed: 0", re.IGNORECASE)
+_CONTROL = re.compile(r"""["' ]*(i|q|u\d+)(?![^\W_])""", re.IGNORECASE)  # whatever follows, such as a unit
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 _LONGEST_LINE = 100_000
 
@@ -61,7 +67,7 @@ def read_table(text: str, decimal: str | None) -> Table:
     content = [(number, line) for number, line in lines if line.strip(" \t,;|\"'`") and not _COMMENT.match(line)]
     start, delimiter = _find_start(content)
     rows = [(number, _cells(line, delimiter)) for number, line in content[start:]]
-    header = _find_header(lines[: rows[0][0] - 1], delimiter)
+    header = _find_header(lines[: rows[0][0] - 1], delimiter, max(len(cells) for _, cells in rows))
     columns = _used_columns(rows, header)
     cells = [(number, [_number_at(number, row, column) for column in columns]) for number, row in rows]
     _check_marks(cells, delimiter, decimal)
@@ -108,18 +114,20 @@ def _is_damaged_row(line: str, delimiter: str) -> bool:
     return bool(_NUMBER.fullmatch(first)) and delimiter in line and not is_title
 
 
-def _find_header(preamble: list[tuple[int, str]], delimiter: str) -> Row | None:
-    """The last line before the data that names a time column."""
+def _find_header(preamble: list[tuple[int, str]], delimiter: str, width: int) -> Row | None:
+    """The last line before the data that names a time column, or else the very last, if it names `width` columns."""
+    candidates = []
     for number, line in reversed(preamble):
-        line = line.lstrip("#%/ ") if _COMMENT.match(line) else line
-        cells = _cells(re.sub(r" +(\(.*?\)|\[.*?\])", "", line) if delimiter == " " else line, delimiter)
-        if len(cells) > 1 and any(map(_TIME.fullmatch, cells)):
+        text = line.lstrip("#%/ ") if _COMMENT.match(line) else line
+        cells = _cells(re.sub(r" +(\(.*?\)|\[.*?\])", "", text) if delimiter == " " else text, delimiter)
+        is_prose = text != line and len(cells) != width and any(len(cell.split()) > 2 for cell in cells[1:])
+        if len(cells) > 1 and any(map(_TIME.fullmatch, cells)) and not is_prose:
             return number, cells
-    return None
+        candidates += [(number, cells)] * bool(cells)
+    return next((row for row in candidates[:1] if len(row[1]) == width and not any(map(_NUMBER.match, row[1]))), None)
 
 
-def _used_columns(rows: list[Row], header: Row | None) -> list[int]:
-    """The time column first. Left out are empty columns without a heading, notes under one, and a row counter."""
+def _width(rows: list[Row], header: Row | None) -> int:
     widths = [len(cells) for _, cells in rows]
     usual = (
         len(header[1]) if header and len(header[1]) in widths else max(set(widths), key=lambda w: (widths.count(w), w))
@@ -128,26 +136,52 @@ def _used_columns(rows: list[Row], header: Row | None) -> list[int]:
         if len(cells) > usual:
             raise ValueError(f"line {number} has {len(cells)} cells, but the other lines have {usual}")
     if header and len(header[1]) != usual:
-        time_is_first = _TIME.fullmatch(header[1][0])
-        if not time_is_first or not any(" " in cell for cell in header[1]):
-            raise ValueError(f"line {header[0]} names {len(header[1])} columns, but line {rows[0][0]} has {widths[0]}")
-        header = None  # a sentence, not headings
-    names = header[1] if header else [""] * usual
-    filled = [[cells[c] for _, cells in rows if c < len(cells) and cells[c]] for c in range(usual)]
+        raise ValueError(f"line {header[0]} names {len(header[1])} columns, but line {rows[0][0]} has {widths[0]}")
+    return usual
+
+
+def _used_columns(rows: list[Row], header: Row | None) -> list[int]:
+    """The time column first. Left out are empty columns without a heading, notes under one, and a row counter."""
+    width = _width(rows, header)
+    line, names = header or (0, [""] * width)
+    filled = [[cells[c] for _, cells in rows if c < len(cells) and cells[c]] for c in range(width)]
     is_notes = [
-        bool(name and cells) and all(map(_NOTE.fullmatch, cells)) for name, cells in zip(names, filled, strict=True)
+        bool(name and cells) and not _CONTROL.match(name) and all(map(_NOTE.fullmatch, cells))
+        for name, cells in zip(names, filled, strict=True)
     ]
-    used = [c for c in range(usual) if (names[c] or filled[c]) and not is_notes[c]]
+    is_counter = [
+        bool(_INDEX.fullmatch(name)) or (_counts(cells) and not re.match(r"u\d|q", name.lower()))
+        for name, cells in zip(names, filled, strict=True)
+    ]
+    used = [c for c in range(width) if (names[c] or filled[c]) and not is_notes[c]]
     time = next((c for c in used if _TIME.fullmatch(names[c])), min(used, default=0))
-    controls = [c for c in used if c > time or (c < time and not _INDEX.fullmatch(names[c]))]
+    controls = [c for c in used if c > time or (c < time and not is_counter[c])]
     if not controls:
         raise ValueError(f"line {rows[0][0]} has a time but no control")
+    if header and not _TIME.fullmatch(names[time]):
+        is_control = _CONTROL.match(names[time]) and any(_CONTROL.match(names[c]) for c in controls)
+        if is_control or (is_counter[time] and len(controls) > 1 and _rises(filled[controls[0]])):
+            raise ValueError(
+                f"line {line} names no time column, and {names[time]!r} may not be one. Head it with 'time'"
+            )
     return [time, *(controls[i] for i in row_order([names[c] for c in controls]))]
+
+
+def _counts(cells: list[str]) -> bool:
+    return len(cells) > 2 and any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
+def _rises(cells: list[str]) -> bool:
+    """Whether a column could be the times."""
+    if not all(map(_NUMBER.fullmatch, cells)):
+        return False
+    numbers = [float(_with_point(cell, None)) for cell in cells]
+    return len(numbers) > 1 and all(0 <= before < after for before, after in itertools.pairwise(numbers))
 
 
 def row_order(headings: list[str]) -> list[int]:
     """u0, u1, … and I, Q say which control they are, wherever they stand. Any other columns count from the left."""
-    names = [heading.strip("\"' ").lower() for heading in headings]
+    names = [found[1].lower() if (found := _CONTROL.match(heading)) else "" for heading in headings]
     known = ["i", "q"] if "q" in names else [f"u{row}" for row in range(len(names))]
     return list(map(names.index, known)) if sorted(names) == sorted(known) else list(range(len(names)))
 

@@ -48,3 +48,12 @@ def test_a_baths_row_is_only_delayed():
 def test_sizes_are_checked():
     with pytest.raises(ValueError, match=r"crosstalk has the shape \(2, 2\), but there are 1 drives"):
         reference.qubit_problem(line=LINE)
+
+
+@pytest.mark.parametrize("options", [{"response": [1]}, {"response": [1, 0]}, {"response": [0.2, 0.5, 0.3]}])
+@pytest.mark.parametrize("gaussian", [None, 1e-4, 0.2])
+def test_a_linear_pulse_that_jumps_at_its_ends_keeps_its_area(options, gaussian):
+    grid, system = tg.Grid(4, 20), tg.OpenSystem(Z, [X], baths=[tg.Bath(destroy(2), 1)])
+    problem = tg.Problem(system, grid, tg.GateInfidelity(X), line=tg.ControlLine(gaussian=gaussian, **options))
+    field, field_grid = problem.field((1 + grid.times).expand(2, -1))
+    assert (field @ field_grid.weights).tolist() == pytest.approx([12, 12], abs=1e-12)

@@ -85,12 +85,13 @@ class ControlLine(Batched):
         if self.gaussian is not None:
             edges = torch.arange(-delay - 0.5, delay + 1, dtype=torch.float64, device="cpu") * fine.step
             taps = torch.special.ndtr(edges / self.gaussian).diff()
-            field = _convolve(field, cast(taps / taps.sum(), field))
+            field = _convolve(field, cast(taps / taps.sum(), field), grid)
         if self._response is not None:
-            field = _convolve(field, self._response.like(field))
+            field = _convolve(field, self._response.like(field), grid)
         if self._crosstalk is not None:
             field = self._crosstalk.like(field) @ field
-        baths = torch.nn.functional.pad(baths, (delay, field.shape[-1] - fine.samples - delay))
+        baths = torch.nn.functional.pad(_scale_ends(baths, 0.5, grid), (delay, field.shape[-1] - fine.samples - delay))
+        baths = _scale_ends(baths, 2, grid)
         return torch.cat([field, widen_batch(baths, field.shape[:-2], 2)], -2)
 
     def _resampled(self, grid: Grid, other: Grid) -> Self:
@@ -108,7 +109,14 @@ class ControlLine(Batched):
         return line
 
 
-def _convolve(signal: Tensor, taps: Tensor) -> Tensor:
+def _convolve(signal: Tensor, taps: Tensor, grid: Grid) -> Tensor:
     length = signal.shape[-1] + taps.shape[-1] - 1
-    full: Tensor = torch.fft.irfft(torch.fft.rfft(signal, length) * torch.fft.rfft(taps, length), length)
-    return full
+    spectrum = torch.fft.rfft(_scale_ends(signal, 0.5, grid), length) * torch.fft.rfft(taps, length)
+    return _scale_ends(torch.fft.irfft(spectrum, length), 2, grid)
+
+
+def _scale_ends(signal: Tensor, factor: float, grid: Grid) -> Tensor:
+    """An end node stands for half an interval. Counting it whole, once zeros lie beside it, would add area."""
+    if grid.interpolation == "constant":
+        return signal
+    return torch.cat([factor * signal[..., :1], signal[..., 1:-1], factor * signal[..., -1:]], -1)

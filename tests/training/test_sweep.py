@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import errno
 import functools
 import os
@@ -201,3 +202,11 @@ def test_a_cluster_gives_the_same_results_although_a_worker_is_killed(tmp_path, 
     assert len(list(notes.iterdir())) == len(runs) >= 7
     assert set(runs) == {"1"}
     assert not started
+
+
+def test_more_seconds_help_the_chunks_that_ran_out(tmp_path, started):
+    hurried = dataclasses.replace(STOP, seconds=0)
+    for _ in range(2):
+        result = tg.sweep(PROBLEM, stop=hurried, chunk_size=6, checkpoint=tmp_path)
+        assert set(result.status) == {tg.Status.OUT_OF_TIME} and started == [6, 6]
+    assert_complete(tg.sweep(PROBLEM, stop=STOP, resume=tmp_path))

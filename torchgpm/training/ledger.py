@@ -51,11 +51,16 @@ class Ledger:
         return Checkpoint(self._file(members, ".running.pt"), self.saver.identity, self.saver.every)
 
     def recall(self, members: range) -> bool:
-        """Take in a chunk that was finished earlier, if there is one."""
+        """Take in a chunk that was finished earlier, unless it ran out of time and now has more."""
         if self.saver is None or not (path := self._file(members, ".pt")).exists():
             return False
         try:
-            self.enter(members, Result.load(path))
+            part = Result.load(path)
+            if Status.OUT_OF_TIME in part._statuses and (
+                (seconds := self.work.stop.seconds) is None or seconds > part.seconds
+            ):
+                return False
+            self.enter(members, part)
         except ValueError as error:
             warnings.warn(f"{error}, so its members are optimized again", stacklevel=3)
             return False

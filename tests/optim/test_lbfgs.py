@@ -149,3 +149,12 @@ def test_multistart_returns_each_members_best():
     assert torch.equal(best.solves, best.starts.solves.sum(0))
     assert torch.allclose(problem(best.controls), best.total, rtol=0, atol=1e-12)
     assert torch.equal(best.controls, again.controls)
+
+
+@pytest.mark.parametrize("constraint", [None, tg.Area(rows=1)])
+def test_unbounded_pulses_do_not_run_away(constraint):
+    """An amplitude of about 2 makes any of these gates."""
+    system, gates = tg.ClosedSystem(Z, [X / 2, tg.operators.Y / 2]), tg.operators.random_unitary(2, 300)
+    problem = tg.Problem(system, tg.Grid(4, 20), tg.GateInfidelity(gates), constraint=constraint, engine="fused")
+    result = tg.optimize(problem, stop=tg.Stop(terminal=1e-8, iterations=60))
+    assert result.reached.all() and result.controls.abs().max() < 20

@@ -11,7 +11,7 @@ from torchgpm.constraints import ConvexSet
 from torchgpm.grid import Grid, inner
 from torchgpm.optim.base import ClosureOptimizer, Group, State, choose, function_gradient, learning_rate, scale
 from torchgpm.optim.closure import Closure
-from torchgpm.optim.line_search import line_search
+from torchgpm.optim.line_search import line_search, sufficient_share
 from torchgpm.optim.model import minimize_model
 
 _GROWTH = 10.0  # a first trial goes at most this many times as far as recent steps did
@@ -75,6 +75,7 @@ def _start(state: State, origin: Tensor, gradient: Tensor, cost: Tensor, group: 
     state.setdefault("radius", torch.where(size > 0, _GROWTH * size, math.inf))
     length = torch.minimum(torch.where(cost != 0, cost.abs(), 1.0) / slope, state["radius"])
     state["spectral_step"] = (length / slope).nan_to_num(0, 0, 0)
+    state["sufficient"] = sufficient_share(origin, group)
     state["pairs"] = origin.new_zeros(*origin.shape[:-2], 2, 0, *origin.shape[-2:])
 
 

@@ -9,9 +9,19 @@ from torchgpm.optim.closure import Closure, member_costs, without_gradient
 
 _TRIALS = 20
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope predicts
+_STRICT = 0.25  # that share without bounds, where a far point of a periodic cost would often pass by chance
 _STEEP = 0.65  # at a parabola's minimum the share is 1/2, so a step that gains more than this was too short
 _STRIDE = 5.0  # how much farther the next trial then goes
 _WORTHWHILE = 1.2  # and it goes on while each stride multiplies the gain by this
+
+
+def sufficient_share(controls: Tensor, group: Group) -> Tensor:
+    """Armijo's share for each member."""
+    share = controls.new_full(controls.shape[:-2], _STRICT)
+    if group["constraint"] is None:
+        return share
+    lower, upper = group["constraint"]._envelope(controls, group["grid"])
+    return torch.where((upper - lower).isfinite().all(-1).all(-1), _SUFFICIENT, share)
 
 
 def line_search(
@@ -35,7 +45,7 @@ def line_search(
             trial = goal if whole.all() else choose(whole, goal, project(origin + scale(share, move), group))
             controls.copy_(choose(searching, trial, found))
             rise, predicted = member_costs(without_gradient(closure), controls) - cost, share * slope
-            accepted = searching & (rise <= _SUFFICIENT * predicted) & (rise < lowest)
+            accepted = searching & (rise <= state.get("sufficient", _SUFFICIENT) * predicted) & (rise < lowest)
             if attempt == 0:  # one steep fall is common, so it takes two in a row
                 state["steep_falls"] = (state.get("steep_falls", 0) + 1) * (rise < _STEEP * predicted).to(cost.dtype)
                 farther = state["steep_falls"] > 1

@@ -63,6 +63,8 @@ class Problem(Batched):
         engine, tolerance: as for `evolve`.
     """
 
+    _level = 0.0  # of the converter that an export rounded to, which is how closely its equalities can hold
+
     def __init__(
         self,
         system: System | Ensemble,

@@ -134,3 +134,10 @@ def test_an_export_never_overwrites_a_trained_pulse(command):
 
 def test_a_file_named_without_its_suffix(command):
     assert "Did you mean the file own.py?" in command("run own")[2]
+
+
+def test_a_rounded_file_is_verified_to_its_level(command):
+    Path("area.py").write_text(Path("own.py").read_text() + "problem = problem.replace(constraint=tg.Area(1.234))\n")
+    Path("start.csv").write_text("t,u\n0,0.3\n1,0.1\n2,0.9\n3,0.2\n")
+    assert "One level: 0.00787402" in command("export area.py start.csv out.csv --bits 8 --full-scale 1")[1]
+    assert [command(f"verify area.py out.csv {flag}")[0] for flag in ("", "--level 0.00787402")] == [3, 0]

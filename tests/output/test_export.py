@@ -115,3 +115,35 @@ def test_a_marked_loss_names_its_cause(tmp_path):
     assert "refine" in repr(tg.export(problem, pulse, path, sample_rate=1.5))
     assert tg.export(problem, pulse, path, bits=3).advice.startswith("Rounding")
     assert tg.export(problem, pulse, path, sample_rate=8, refine=50).advice == ""
+
+
+@pytest.mark.parametrize("rate", [0.64, 1.25, 2.4])
+def test_a_scaled_duration_keeps_the_area(rate, tmp_path):
+    problem = tg.Problem(tg.ClosedSystem(0 * Z, [X / 2]), tg.Grid(10, 20, "constant"), tg.GateInfidelity(X))
+    assert tg.export(problem, np.full((1, 20), np.pi / 10), tmp_path / "out.csv", sample_rate=rate).terminal < 1e-14
+
+
+@pytest.mark.parametrize("rate", [0.75, 1.25, 3, 4, 7])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_held_bounds_hold_at_every_instant(rate, sign, tmp_path):
+    grid, limit, times = tg.Grid(4, 8, "constant"), np.array([0, 1, 0.7, 0, 0, 1, 0.5, 1]), np.arange(1e-4, 4, 1e-3)
+    problem = tg.Problem(tg.ClosedSystem(Z, [X]), grid, tg.GateInfidelity(X), constraint=tg.Box(-limit, limit))
+    played = tg.export(problem, sign * limit[None], tmp_path / "out.csv", sample_rate=rate).controls[0].numpy()
+    assert played.any() and (abs(played[(times * rate).astype(int)]) <= limit[(times * 2).astype(int)]).all()
+
+
+def test_a_sample_that_spans_exclusive_bounds(tmp_path):
+    problem = reference.qubit_problem(intervals=2, constraint=tg.Box([0, 2], [1, 3]))
+    with pytest.raises(ValueError, match="no one value meets"):
+        tg.export(problem, [[0.5, 2.5]], tmp_path / "out.csv", sample_rate=1)
+
+
+@pytest.mark.parametrize("equality", [tg.Area(1.234), tg.Bandwidth(5)])
+def test_verify_allows_an_equality_its_rounding_and_no_more(equality, tmp_path):
+    problem = reference.qubit_problem(constraint=tg.Box(-1, 1) & equality)
+    single = problem.constraint.project(problem.guess().float(), problem.grid)
+    assert tg.verify(problem, single.double()).passed
+    written = tg.export(problem, single, tmp_path / "out.csv", bits=12)
+    assert tg.verify(written.problem, written.controls).passed
+    assert not tg.verify(problem, written.controls).passed
+    assert not tg.verify(written.problem, written.controls - 0.05 * (torch.arange(20) == 3)).passed

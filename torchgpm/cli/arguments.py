@@ -43,7 +43,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--scheduler", dest="client", metavar="ADDRESS", help="a Dask scheduler, whose workers do the work"
     )
 
-    _add_pulse(command("verify", "replay a pulse with SciPy, and check its constraints"), ", or a result.pt")
+    verify = command("verify", "replay a pulse with SciPy, and check its constraints")
+    _add_pulse(verify, ", or a result.pt")
+    verify.add_argument("--level", type=float, default=0.0, help="the converter's level, for a file that was rounded")
     export = command("export", "write a pulse for an instrument")
     _add_pulse(export, "")
     export.add_argument("output", metavar="OUTPUT", help="a .csv, .npz or .qasm file")

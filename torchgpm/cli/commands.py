@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from torchgpm import output, plots, training
+from torchgpm._inputs import as_number
 from torchgpm.cli.arguments import CHECK_FAILED, INTERRUPTED, MISSED, REACHED
 from torchgpm.cli.sources import given, load_experiment, read_pulse
 from torchgpm.costs import GateInfidelity
@@ -78,7 +79,9 @@ def verify(arguments: Namespace) -> Report:
         moved = problem if result.grid == problem.grid else problem._on_grid(result.grid)
         check = output.verify(moved, result if moved is problem else result.controls, member=arguments.member)
     else:
-        check = output.verify(*_problem_and_pulse(arguments, problem), member=arguments.member)
+        problem, controls = _problem_and_pulse(arguments, problem)
+        problem._level = as_number("--level", arguments.level, minimum=0)
+        check = output.verify(problem, controls, member=arguments.member)
     return [check], _as_data(check), REACHED if check.passed else CHECK_FAILED
 
 

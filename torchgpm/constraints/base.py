@@ -22,6 +22,7 @@ class ConvexSet(Batched, ABC):
     """A closed convex set of controls. `a & b` is the intersection. `rows` are the rows that it limits, or None."""
 
     rows: tuple[int, ...] | None = None
+    _lower_bounds: tuple[str, ...] = ()  # the attributes that limit from below
 
     def project(self, controls: ArrayLike, grid: Grid) -> Tensor:
         """Return the admissible controls nearest to `controls`, (*batch, rows, samples), in the grid's norm."""
@@ -73,18 +74,26 @@ class ConvexSet(Batched, ABC):
         return (controls <= lower) | (controls >= upper)
 
     def _resampled(self, grid: Grid, other: Grid) -> Self:
-        """The same set for controls on another grid, with time-dependent bounds interpolated."""
+        """The same set for controls on another grid, with time-dependent bounds carried over."""
         resampled = copy.copy(self)
         for name, part in self.__getstate__().items():
             if isinstance(part, Operand) and part.rank and part.core_shape[-1] > 1:
-                setattr(resampled, name, Operand(self._resample_bound(part.value, grid, other), part.rank))
+                sign = -1 if name in self._lower_bounds else 1
+                setattr(
+                    resampled, name, Operand(sign * self._resample_bound(sign * part.value, grid, other), part.rank)
+                )
         return resampled
 
     def _resample_bound(self, bound: Tensor, grid: Grid, other: Grid) -> Tensor:
-        resampled = resample(bound, grid, other).clone()
-        if grid.interpolation == "constant":  # the end samples are often pinned, and stay so on a coarser grid
-            resampled[..., 0], resampled[..., -1] = bound[..., 0], bound[..., -1]
-        return resampled
+        """An upper bound. A held sample gets the tightest of the held bounds that it overlaps."""
+        if "linear" in (grid.interpolation, other.interpolation):
+            return resample(bound, grid, other)
+        old, new = grid.intervals, other.intervals
+        # Where each overlap starts, in whole parts of the duration, so that no rounding makes a false one.
+        starts = torch.cat([torch.arange(a, device=bound.device) * b for a, b in ((old, new), (new, old))])
+        overlaps = bound[..., starts // new]
+        tightest = bound.new_full((*bound.shape[:-1], new), math.inf)
+        return tightest.scatter_reduce(-1, (starts // old).expand_as(overlaps), overlaps, "amin")
 
 
 class BasicSet(ConvexSet):

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from torchgpm.grid import Grid, check_broadcasts
 
 class Box(BasicSet):
     """lower ≤ u ≤ upper. Both broadcast against the controls, or against their `rows`, and may be infinite."""
+
+    _lower_bounds = ("_lower",)
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, *, rows: int | Sequence[int] | None = None) -> None:
         super().__init__(rows)
@@ -50,6 +53,14 @@ class Box(BasicSet):
     def _check_rows(self, count: int, grid: Grid) -> None:
         check_broadcasts("lower", self._lower.core_shape, count, grid.samples)
         check_broadcasts("upper", self._upper.core_shape, count, grid.samples)
+
+    def _resampled(self, grid: Grid, other: Grid) -> Self:
+        box = super()._resampled(grid, other)
+        if (box.lower > box.upper.to(box.lower.device)).any():
+            raise ValueError(
+                f"a sample of {other} spans bounds that no one value meets. Use a multiple of the grid's rate"
+            )
+        return box
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         if like.dtype == torch.float64:

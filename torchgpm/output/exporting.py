@@ -45,7 +45,8 @@ class Export:
     def __repr__(self) -> str:
         lines = [
             f"Wrote {self.grid.samples} samples over {self.grid.duration:.6g} to {self.path}.",
-            f"Full scale: {self.full_scale:.6g}.",
+            f"Full scale: {self.full_scale:.6g}."
+            + f" One level: {self.problem._level:.6g}." * bool(self.problem._level),
             f"Terminal cost as written: {self.terminal:.3e} (before: {self.original_terminal:.3e}).",
         ]
         lines += [f"{name}: {value:.9g}" for name, value in self.diagnostics.items()]
@@ -80,6 +81,7 @@ def export(
     ports = qasm.channels_of(problem.constraint, problem.system.rows, channels)
     played = problem._on_grid(_instrument_grid(problem.grid, sample_rate))
     grid, constraint, controls = played.grid, played.constraint, _interval_means(given, problem.grid, played.grid)
+    controls = controls * (problem.grid.duration / grid.duration)  # which keeps the area
     stages = {"Resampling": controls}
     if constraint is not None:
         controls = stages[f"Meeting {constraint} on the instrument's grid"] = constraint.project(
@@ -91,7 +93,8 @@ def export(
     scale = _full_scale(played, controls, ports if kind == ".qasm" else [], full_scale)
     if bits is not None:
         highest = 2 ** (min(as_count("bits", bits, minimum=2), 40) - 1) - 1
-        controls = stages[_ROUNDING] = quantize(controls, constraint, grid, scale / highest, highest)
+        played._level = scale / highest
+        controls = stages[_ROUNDING] = quantize(controls, constraint, grid, played._level, highest)
     controls = controls + 0.0  # no negative zeros in the file
     with torch.no_grad():
         costs = {stage: played(samples).item() for stage, samples in stages.items()}

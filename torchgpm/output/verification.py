@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgpm._batch import member_index
 from torchgpm._inputs import ArrayLike
-from torchgpm.constraints import CustomSet, Slew
+from torchgpm.constraints import Area, Bandwidth, CustomSet, Slew
 from torchgpm.constraints.base import BasicSet
 from torchgpm.grid import Grid, resample
 from torchgpm.output.equation import Array, Equation, pulse_of
@@ -80,8 +80,9 @@ def verify(problem: Problem, pulse: Result | ArrayLike, *, member: int = 0) -> V
         reported = {name: pulse.costs[name].flatten()[member].item() for name in reported if name in pulse.costs}
     costs = {name: value.item() for name, value in _replayed_costs(one, controls).items()}
     sets = one.constraint._sets if one.constraint else ()
-    precision = pulse.controls.dtype if isinstance(pulse, Result) else torch.float64
-    margins = [_margin(part, controls.to(precision), one.grid) for part in sets]
+    # A float32 pulse meets an equality to float32's rounding, in whatever precision it has been kept since.
+    stored = controls.float() if torch.equal(controls.float().double(), controls) else controls
+    margins = [_margin(part, stored, one.grid, problem._level) for part in sets]
     return Verification(costs, reported, margins, (20 * problem.tolerance + 1e-9) * (1 + abs(costs["total"])))
 
 
@@ -131,10 +132,13 @@ def _integrate(equation: Equation, start: Array, keep_path: bool) -> Array:
     return np.stack(states) if keep_path else states[-1]
 
 
-def _margin(limit: BasicSet, controls: Tensor, grid: Grid) -> Margin:
+def _margin(limit: BasicSet, controls: Tensor, grid: Grid, level: float) -> Margin:
     at_samples = limit._margin(controls.double(), grid).item()
     between = None
     if not isinstance(limit, CustomSet) and not (isinstance(limit, Slew) and grid.interpolation == "constant"):
         fine = dataclasses.replace(grid, intervals=grid.intervals * max(1, min(_FINER, 10**6 // grid.intervals)))
         between = limit._resampled(grid, fine)._margin(resample(controls.double(), grid, fine), fine).item()
-    return Margin(repr(limit), at_samples >= 0 or bool(limit._holds(controls, grid)), at_samples, between)
+    holds = at_samples >= 0 or bool(limit._holds(controls, grid))
+    if not holds and isinstance(limit, Area | Bandwidth):
+        holds = bool(limit._pick(controls - limit._project(controls, grid)).square().mean().sqrt() < level)
+    return Margin(repr(limit), holds, at_samples, between)

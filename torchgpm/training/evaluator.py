@@ -57,6 +57,8 @@ class Evaluator:
     def update(self) -> None:
         """Bring `terms` up to date. A member that cannot be simulated gets an infinite cost."""
         current = self.controls.detach()
+        if current.is_cpu and np.array_equal(current.numpy(), self.point.numpy()):  # the usual case, and far quicker
+            return
         moved, fresh = (current != torch.stack([self.point, self._earlier])).flatten(2).any(2).cpu().numpy()
         if not moved.any():
             return

@@ -15,6 +15,8 @@ from torchgpm.optim.line_search import line_search, sufficient_share
 from torchgpm.optim.model import minimize_model
 
 _GROWTH = 10.0  # a first trial goes at most this many times as far as recent steps did
+_PATIENCE = 3  # after this many short steps in a row, a whole one is no longer tried first
+_RECOVERY = 1.15  # the first trial is then this many times the last share
 
 
 class LBFGS(ClosureOptimizer):
@@ -54,9 +56,12 @@ class LBFGS(ClosureOptimizer):
         goal = minimize_model(origin, gradient, state["spectral_step"], state["pairs"], group["constraint"], grid)
         length = _norm(goal - origin, grid)
         first = learning_rate(group, controls) * (state["radius"] / length).nan_to_num(1).clamp(max=1)
-        share = line_search(controls, goal, gradient, first, cost, closure, group, state)
+        trial = torch.minimum(first, state.get("longest_trial", first))
+        share = line_search(controls, goal, gradient, trial, cost, closure, group, state)
 
         failed = share == 0
+        state["short_steps"] = (state.get("short_steps", 0) + 1) * ((share < first) & ~failed).to(share.dtype)
+        state["longest_trial"] = torch.where(state["short_steps"] >= _PATIENCE, _RECOVERY * share, math.inf)
         state["pairs"] = choose(~failed, state["pairs"], 0) if failed.any() else state["pairs"]
         state["radius"] = torch.where(
             failed, state["radius"], torch.maximum(state["radius"] / 2, _GROWTH * share * length)

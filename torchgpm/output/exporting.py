@@ -84,9 +84,8 @@ def export(
     controls = controls * (problem.grid.duration / grid.duration)  # which keeps the area
     stages = {"Resampling": controls}
     if constraint is not None:
-        controls = stages[f"Meeting {constraint} on the instrument's grid"] = constraint.project(
-            controls, grid
-        ).detach()
+        controls = constraint.project(controls, grid).detach()
+        stages[f"Meeting {constraint} on the instrument's grid"] = controls
     if as_count("refine", refine, minimum=0):
         controls = optimize(played, controls, stop=Stop(total=problem.tolerance**1.5, iterations=refine)).controls
         stages = {"The instrument's grid": controls}
@@ -97,8 +96,8 @@ def export(
         controls = stages[_ROUNDING] = quantize(controls, constraint, grid, played._level, highest)
     controls = controls + 0.0  # no negative zeros in the file
     with torch.no_grad():
-        costs = {stage: played(samples).item() for stage, samples in stages.items()}
-        terminal, before = [*costs.values()][-1], problem.evaluate(given).terminal.item()
+        terminal, before = played(controls).item(), problem.evaluate(given).terminal.item()
+        advice = _advice(played, stages, before) if terminal - before > max(abs(before), _NEGLIGIBLE) else ""
         diagnostics = {name: value.item() for name, value in played.diagnose(controls).items()}
     if kind == ".qasm":
         notes = [
@@ -109,15 +108,13 @@ def export(
             file.write(qasm.program(controls[0] / scale, ports, notes).encode())
     else:
         save_pulse(path, controls[0], grid)
-    return Export(Path(path), controls[0], grid, played, terminal, before, diagnostics, scale, _advice(before, costs))
+    return Export(Path(path), controls[0], grid, played, terminal, before, diagnostics, scale, advice)
 
 
-def _advice(before: float, costs: dict[str, float]) -> str:
-    """`costs` holds the terminal cost after each stage."""
-    values = [before, *costs.values()]
-    if values[-1] - before <= max(abs(before), _NEGLIGIBLE):
-        return ""
-    rise, stage = max((new - old, stage) for old, new, stage in zip(values, values[1:], costs, strict=False))
+def _advice(played: Problem, stages: dict[str, Tensor], before: float) -> str:
+    """Name the stage that raised the cost most. `stages` holds the samples after each one."""
+    values = [before, *(played(samples).item() for samples in stages.values())]
+    rise, stage = max((new - old, stage) for old, new, stage in zip(values, values[1:], stages, strict=False))
     remedy = (
         "More bits or a smaller full scale would help"
         if stage == _ROUNDING

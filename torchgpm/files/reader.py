@@ -116,15 +116,16 @@ def _is_damaged_row(line: str, delimiter: str) -> bool:
 
 def _find_header(preamble: list[tuple[int, str]], delimiter: str, width: int) -> Row | None:
     """The last line before the data that names a time column, or else the very last, if it names `width` columns."""
-    candidates = []
+    last: Row | None = None
     for number, line in reversed(preamble):
         text = line.lstrip("#%/ ") if _COMMENT.match(line) else line
         cells = _cells(re.sub(r" +(\(.*?\)|\[.*?\])", "", text) if delimiter == " " else text, delimiter)
         is_prose = text != line and len(cells) != width and any(len(cell.split()) > 2 for cell in cells[1:])
         if len(cells) > 1 and any(map(_TIME.fullmatch, cells)) and not is_prose:
             return number, cells
-        candidates += [(number, cells)] * bool(cells)
-    return next((row for row in candidates[:1] if len(row[1]) == width and not any(map(_NUMBER.match, row[1]))), None)
+        if cells and last is None:
+            last = number, cells
+    return last if last and len(last[1]) == width and not any(map(_NUMBER.match, last[1])) else None
 
 
 def _width(rows: list[Row], header: Row | None) -> int:

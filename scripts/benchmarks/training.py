@@ -48,7 +48,8 @@ def main() -> None:
     header = ["", "ours", "qutip-qtrl", "times faster", "our iterations", "seeds that got there"]
     timing.print_table(f"Seconds to {TARGET:g}, median of 5 seeds", header, (race(*each) for each in races))
 
-    fourier, robust = chain(5), experiments.load("transmon-robust", engine="fused")
+    fourier = dataclasses.replace(chain(5), duration=40)  # at which its Jacobian is as well conditioned as qft4's
+    robust = experiments.load("transmon-robust", engine="fused")
     counted = [
         ("qft5", fourier.problem("fused"), [fourier.controls(seed) for seed in range(5)], 1e-10),
         ("transmon-robust", robust.problem, [robust.problem.guess(seed=seed) for seed in range(5)], 1e-4),

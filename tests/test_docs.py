@@ -78,15 +78,40 @@ def test_the_api_page_names_everything_public():
     assert [name for name in names if not re.search(rf"[`.]{name}[`(.]", API)] == []
 
 
-@pytest.mark.parametrize(("name", "arguments"), re.findall(r"^\| `((?:optim\.)?\w+)\((.*?)\)` ", API, re.MULTILINE))
+@pytest.mark.parametrize(("name", "arguments"), re.findall(r"^\| `([\w.]+)\((.*?)\)` ", API, re.MULTILINE))
 def test_the_api_page_has_the_true_signatures(name, arguments):
     """The page may leave out a default."""
-    function = tg.Problem.__call__ if name == "problem" else eval(f"tg.{name}")
-    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
-    shown = [entry.partition("=") for entry in re.split(r", (?![^(]*\))", arguments) if entry != "*"]
-    assert [entry[0].lstrip("*") for entry in shown] == [parameter.name for parameter in parameters]
-    for (_, _, default), parameter in zip(shown, parameters, strict=True):
-        assert default in ("", repr(parameter.default))
+    path = "Problem.__call__" if name == "problem" else name.replace("problem.", "Problem.")
+    parameters = [p for p in inspect.signature(eval(f"tg.{path}")).parameters.values() if p.name != "self"]
+    shown = inspect.signature(eval(f"lambda {arguments}: None")).parameters.values()
+    assert [(p.name, p.kind) for p in shown] == [(p.name, p.kind) for p in parameters]
+    for own, parameter in zip(shown, parameters, strict=True):
+        assert own.default is own.empty or repr(own.default) == repr(parameter.default)
+
+
+def test_the_attributes_on_the_api_page_exist(tmp_path):
+    system = tg.ClosedSystem(tg.operators.Z, [tg.operators.X])
+    problem = tg.Problem(system, tg.Grid(1, 2), tg.GateInfidelity(tg.operators.X), constraint=tg.Box(-1, 1))
+    result = tg.optimize(problem, stop=tg.Stop(iterations=0))
+    check, logger = tg.verify(problem, result), tg.Logger(tmp_path, problem)
+    logger.close()
+    lists = {  # by the words that come before them
+        r"`Grid\(.*Has ": problem.grid,
+        r"`ClosedSystem\(.*Has ": system,
+        r"`Logger\(.*Has ": logger,
+        r"`experiments\.load\(.*Has ": tg.experiments.load("hadamard"),
+        r"a `DurationSearch`: ": tg.shortest_gate(problem, 1e-9, longest=1, starts=1, stop=tg.Stop(iterations=0)),
+        r"an `Export`: ": tg.export(problem, result, tmp_path / "pulse.csv"),
+        r"a `Verification`: ": check,
+        r"Each margin has ": check.margins[0],
+        r"#statuses\): ": tg.Status,
+        r"Per member: ": result,
+        r"`history`\. Also ": result,
+    }
+    for lead, owner in lists.items():
+        names = re.findall(r"`(?:Result\.)?(\w+)[^`]*`", re.search(rf"{lead}(.*?)\. ", API)[1])
+        assert len(names) > 3 and [name for name in names if not hasattr(owner, name)] == [], lead
+    assert [name for name in inspect.signature(tg.Problem).parameters if not hasattr(problem, name)] == []
 
 
 def test_the_gallery_has_each_how_tos_pictures_and_links_to_the_code_that_saves_them():

@@ -110,6 +110,39 @@ def test_a_parameter_or_its_view_follows_each_step():
     assert problem(PULSE).item() == pytest.approx(qubit(system=tg.ClosedSystem(2 * Z, [X, Y]))(PULSE).item())
 
 
+def test_a_view_is_stale_once_its_parameter_gets_new_data():
+    weights = torch.nn.Parameter(torch.tensor([0.1, 0.2], dtype=torch.float64))
+    problem = qubit(penalties=[tg.ControlEnergy(weights[0])])
+    torch.nn.utils.vector_to_parameters(2 * weights.detach(), [weights])
+    with pytest.raises(ValueError, match="stale"):
+        problem(PULSE)
+
+
+DAMPED = tg.OpenSystem(Z, [X, Y], [0.1 * destroy(2)])
+HELD = {
+    "target": (HADAMARD, X, lambda p: {"objective": tg.GateInfidelity(p)}),
+    "open target": (HADAMARD, X, lambda p: {"system": DAMPED, "objective": tg.GateInfidelity(p)}),
+    "ket": (X[0], X[1], lambda p: {"system": DAMPED, "objective": tg.Expectation(p, Y)}),
+    "drift": (Z, X, lambda p: {"system": tg.ClosedSystem(p, [X, Y])}),
+    "bound": (torch.tensor(0.125), torch.tensor(0.25), lambda p: {"constraint": tg.Box(-1, p, rows=0)}),
+}
+
+
+@pytest.mark.parametrize("part", HELD)
+def test_a_frozen_parameter_counts_as_its_value(part):
+    first, second, build = HELD[part]
+    parameter = first.clone().requires_grad_()
+    problem = qubit(**build(parameter))
+    parameter.requires_grad_(False)
+
+    def cost(problem):
+        return problem(problem.constraint.project(PULSE, GRID) if problem.constraint else PULSE).item()
+
+    for value in (first, second):
+        parameter.copy_(value)
+        assert cost(problem) == pytest.approx(cost(qubit(**build(value))), abs=1e-9)
+
+
 def overriding(base, member, replacement):
     return type("Mine", (base,), {"__module__": __name__, member: replacement})
 

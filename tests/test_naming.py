@@ -6,15 +6,17 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import torchgpm as tg
 from torchgpm import plots
 from torchgpm.cli import main
-from torchgpm.files.named import save_named_pulse
+from torchgpm.files.saving import save_named_pulse
 from torchgpm.operators import X, Y, Z
 
 NAMES = {"channels": ["qubit I", "qubit Q"], "time_unit": "ns"}
 STORED = (("qubit I", "rad/ns"), ("qubit Q", "rad/ns"))
+HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
 BRIEFLY = tg.Stop(iterations=1)
 
 
@@ -34,10 +36,10 @@ def lines(axes):
 @pytest.mark.parametrize(
     ("time_unit", "seconds", "unit", "hertz"),
     [
-        ("s", 1, "Hz", 1),
-        ("ms", 1e-3, "kHz", 1e3),
-        ("us", 1e-6, "MHz", 1e6),
-        ("µs", 1e-6, "MHz", 1e6),
+        ("s", 1, "mHz", 1e-3),
+        ("ms", 1e-3, "Hz", 1),
+        ("us", 1e-6, "kHz", 1e3),
+        ("µs", 1e-6, "kHz", 1e3),
         ("ns", 1e-9, "MHz", 1e6),
         ("ps", 1e-12, "GHz", 1e9),
         ("fs", 1e-15, "THz", 1e12),
@@ -53,8 +55,31 @@ def test_a_flip_is_half_a_rabi_cycle_in_every_unit(time_unit, seconds, unit, her
         np.testing.assert_allclose(drawn[label].get_ydata(), expected)
     [axes] = plots.spectrum(problem, flip()).axes
     frequencies, sizes = lines(axes)["qubit I"].get_data()
-    assert axes.get_xlabel() == f"frequency ({unit})"
+    hertz = HERTZ[axes.get_xlabel().removeprefix("frequency (").removesuffix(")")]
+    assert frequencies[-1] * hertz == pytest.approx(0.1 / seconds)
     np.testing.assert_allclose(sizes, math.pi * np.abs(np.sinc(frequencies * hertz * 20 * seconds)), atol=1e-12)
+
+
+def test_the_prefix_suits_the_values():
+    slow = qubit(62.5, channels=["I", "Q"], time_unit="us")
+    for polar in (False, True):
+        axes = plots.pulse(slow, flip(62.5), polar=polar).axes[0]
+        assert axes.get_ylabel().endswith("(kHz)") and axes.lines[0].get_ydata() == pytest.approx(8)
+    [axes] = plots.spectrum(slow, flip(62.5)).axes
+    assert (axes.get_xlabel(), axes.lines[0].get_xdata()[-1]) == ("frequency (kHz)", pytest.approx(32))
+    [axes] = plots.pulse(qubit(channels=[("I", "MHz"), ("Q", "MHz")], time_unit="us"), np.full((2, 4), 0.008)).axes
+    assert axes.get_ylabel().endswith("(MHz)") and axes.lines[0].get_ydata() == pytest.approx(0.008)
+
+
+def test_curves_on_one_axis_share_a_prefix():
+    problem, (left, right) = qubit(62.5, channels=["I", "Q"], time_unit="us"), Figure().subplots(1, 2, sharey=True)
+    for axes, gain in ((left, 1), (left, 1000), (right, 500)):
+        plots.pulse(problem, gain * flip(62.5), axes=axes)
+        assert axes.get_ylabel().endswith("(kHz)") and axes.lines[-2].get_ydata() == pytest.approx(8 * gain)
+    own = Figure().subplots()
+    own.axhline(0.008)
+    plots.pulse(problem, flip(62.5), axes=own)
+    assert own.get_ylabel().endswith("(MHz)") and own.lines[1].get_ydata() == pytest.approx(0.008)
 
 
 def test_only_angular_frequencies_are_converted():

@@ -41,6 +41,21 @@ def test_spectrum_of_a_square_pulse():
     assert np.allclose(sizes, np.pi / 2 * np.abs(np.sinc(frequencies / 4)))
 
 
+def test_spectrum_of_a_ramp_that_starts_and_ends_with_a_jump():
+    problem = PROBLEM.replace(grid=tg.Grid(2, 5), constraint=None)
+    ramp = (1 + problem.grid.times).expand(2, -1)
+    frequencies, sizes = curves(plots.spectrum(problem, ramp))["$u_{0}$"].get_data()
+    s = -1j * frequencies[1:]
+    np.testing.assert_allclose(sizes, [4, *abs((3 * np.exp(2 * s) - 1) / s - (np.exp(2 * s) - 1) / s**2)], rtol=1e-12)
+
+
+def test_a_short_fall_is_drawn_over_whole_decades():
+    problem = tg.Problem(tg.ClosedSystem(Z, [X]), tg.Grid(1, 4), tg.GateInfidelity(X))
+    result = tg.optimize(problem, stop=tg.Stop(iterations=1))
+    result.history["terminal"] = torch.tensor([0.9, 0.03])
+    assert plots.convergence(result).axes[0].get_ylim() == pytest.approx((0.01, 1))
+
+
 def test_convergence_of_one_member():
     result = tg.optimize(PROBLEM, PROBLEM.guess(2), stop=tg.Stop(iterations=2))
     assert (

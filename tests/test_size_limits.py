@@ -78,6 +78,25 @@ def test_a_line_in_the_wrong_unit(line, message):
             call()
 
 
+@pytest.mark.parametrize("interpolation", ["constant", "linear"])
+@pytest.mark.parametrize("varies", ["pulse", "system"])
+def test_a_large_batch_is_refused_before_its_members_are_planned(varies, interpolation):
+    members, grid = 100_000, tg.Grid(1, 100, interpolation)
+    lower, number = operators.destroy(200, sparse=True), operators.number(200, sparse=True)
+    drive, controls = lower + lower.T, torch.ones(1, grid.samples, dtype=torch.float64)
+    if varies == "system":
+        places = torch.arange(members), *torch.ones(2, members, dtype=torch.int64)
+        drive = torch.sparse_coo_tensor(
+            torch.stack(places), torch.ones(members), (members, 200, 200), check_invariants=True
+        )
+    else:
+        controls = controls.expand(members, -1, -1)
+    goal = tg.StateInfidelity(operators.basis(200, 0), operators.basis(200, 1))
+    problem = tg.Problem(tg.ClosedSystem(number, [drive]), grid, goal)
+    with AllocationWatch(), pytest.raises(ValueError, match=r"keeping 100,000 × \d+ states"):
+        problem(controls)
+
+
 def test_a_large_ket_never_becomes_a_matrix():
     with AllocationWatch():
         assert tg.StateOverlap(operators.basis(HUGE, 0), qutip.basis(HUGE, 1)).batch_shape == ()

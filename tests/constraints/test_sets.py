@@ -70,3 +70,18 @@ def test_a_set_of_one_point():
 def test_negative_limit(kind):
     with pytest.raises(ValueError, match=r"(radius|limit) must (not be negative|be positive)"):
         kind(-1)
+
+
+def test_a_bound_has_its_gradient_however_float32_rounds_it():
+    bounds = torch.tensor([0.1, 0.7, 0.3], dtype=torch.float64, requires_grad=True)  # up, down and up
+    box = tg.Box(-bounds[:, None, None], bounds[:, None, None])
+    for sign in (1, -1):
+        projected = box.project(torch.full((1, GRID.samples), sign, dtype=torch.float32), GRID)
+        assert (projected.abs() <= bounds[:, None, None]).all()
+        assert torch.autograd.grad(projected.sum(), bounds)[0].tolist() == [sign * GRID.samples] * 3
+
+
+def test_a_selection_of_every_member_keeps_its_order():
+    box = tg.Box(-9, torch.tensor([1.0, 2.0, 3.0])[:, None, None])
+    assert box.select((3,), torch.arange(3)) is box
+    assert box.select((3,), torch.tensor([2, 0, 1])).upper.flatten().tolist() == [3, 1, 2]

@@ -1,5 +1,6 @@
 """Gates on a subspace, and what is reported about them."""
 
+import csv
 import itertools
 
 import numpy as np
@@ -89,3 +90,11 @@ def test_leakage_and_average_fidelity_against_a_state_design(jumps):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_penalty_named_like_a_diagnostic_keeps_its_column(tmp_path):
+    penalized = problem(CLOSED).replace(penalties=[tg.ControlEnergy(1, name="leakage")])
+    tg.optimize(penalized, CONTROLS, stop=tg.Stop(iterations=0)).save_table(tmp_path / "table.csv")
+    (row,) = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
+    assert float(row["leakage_penalty"]) == pytest.approx((CONTROLS**2).mean())
+    assert float(row["leakage"]) == pytest.approx(1 - np.linalg.norm(BLOCK) ** 2 / 4)

@@ -100,3 +100,27 @@ def test_a_parameter_can_be_trained_in_place(engine):
 def test_what_has_no_gradient_says_so(call):
     with pytest.raises((TypeError, ValueError), match="gradient"):
         call(value(1.0).requires_grad_())
+
+
+def test_a_parameter_that_was_frozen_for_a_while_is_still_followed():
+    drift, grid = torch.nn.Parameter(0.3 * Z.real.clone()), tg.Grid(1, 2, "constant")
+    problem = tg.Problem(tg.ClosedSystem(drift, [X]), grid, tg.GateInfidelity(np.eye(2)))
+    drift.requires_grad_(False)
+    assert problem(problem.zeros()).item() == pytest.approx(np.sin(0.3) ** 2)
+    drift.mul_(2).requires_grad_()
+    cost = problem(problem.zeros())
+    cost.backward()
+    assert cost.item() == pytest.approx(np.sin(0.6) ** 2)
+    assert drift.grad[0, 0].item() == pytest.approx(np.sin(1.2) / 2)
+
+
+@pytest.mark.parametrize("levels", [13, 100], ids=["dense", "sparse"])
+def test_a_rate_that_training_takes_below_zero_is_still_solved_accurately(levels):
+    rate, grid = value(0.1).requires_grad_(), tg.Grid(1, 1, "constant")
+    flip = np.zeros((levels, levels))
+    flip[0, 1] = 1
+    system = tg.OpenSystem(0 * flip, [], baths=[tg.Bath(flip, rate)])
+    with torch.no_grad():
+        rate.fill_(-3)
+    final = tg.evolve(system, grid, [[0.0]], np.eye(levels)[1])[-1]
+    assert final[1, 1].real.item() == pytest.approx(np.exp(3), abs=1e-6)

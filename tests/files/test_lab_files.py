@@ -129,6 +129,15 @@ def test_a_trace_that_lost_a_row_is_refused(read, style):
         read("\n".join(lines))
 
 
+@pytest.mark.parametrize("header", ["x-axis,1\nsecond,Volt", "Model,A\nSample Interval,0.5", "Time,CH1\n(us),(V)"])
+@pytest.mark.parametrize("start", [-1.5, -0.5, 0])
+@pytest.mark.parametrize("blank", [[0], [0, 1], [2], [4]])
+def test_a_blank_time_is_named(read, header, start, blank):
+    times = ["" if row in blank else time for row, time in enumerate(start + TIMES)]
+    with pytest.raises(ValueError, match=f"line {3 + blank[0]}, column 1 is missing a value"):
+        read(table(header, times, U.real))
+
+
 GATE = [0, 1, 1, 1, 0]
 
 
@@ -140,6 +149,8 @@ GATE = [0, 1, 1, 1, 0]
         (table("", *ROWS.T), {"duration": 2}, ROWS, HELD),
         (table("", *U[:3, None]).strip(), {"duration": 3}, ROWS[:, :3], tg.Grid(3, 3, "constant")),
         (table("Time (s),CH1 (V),CH2 (V)", TIMES + 0.5, *ROWS), {}, ROWS, LINEAR),
+        (table("Time (s),CH2 (V),CH1 (V)", TIMES, *ROWS), {}, ROWS, LINEAR),
+        (table(",0", TIMES, U.real), {}, ROWS[:1], LINEAR),
         (table("Time,12:30\nModel,A\nsecond,Volt,Volt", TIMES - 1, *ROWS), {}, ROWS, LINEAR),
         (table("amplitude,Remarks", U.real, ["checked"] * 5), {"duration": 2}, ROWS[:1], HELD),
         (table("sample,I,Q", range(1, 6), *ROWS), {"duration": 2}, ROWS, HELD),
@@ -181,12 +192,18 @@ def test_tables(read, text, options, rows, grid):
         (table("sample,u", [0, 1, 3, 4, 5], U.real), {"duration": 2}, "uneven at line 4"),
         (table("dt,u", [1, 1, 2, 1, 1], U.real), {"duration": 6}, "uneven at line 4"),
         (table("delta,omega", TIMES - 1, U.real), {}, "duration="),
-        ("I,Q\n,0.3\n0.1,0.2\n0.4,0.1\n", {"duration": 2}, "line 2 may be a damaged sample"),
+        ("I,Q\n,0.3\n0.1,0.2\n0.4,0.1\n", {"duration": 2}, "line 2, column 1 is missing"),
         ("u\n0.1\n\n0.2\n0.3\n", {"duration": 2}, "line 3 is empty"),
         ("u\n\n0.1\n0.2\n0.3\n", {"duration": 2}, "line 2 is empty"),
         ("u\nabout 0.1\n0.2\n0.3\n", {"duration": 2}, "line 2 may be a damaged sample"),
         ("I,Q\n0.1,\n0.2,\n0.4,\n", {"duration": 2}, "column 2, .Q., is empty"),
-        ("second,Volt\n,0.1\n-2,0.2\n-1,0.4\n", {}, "line 2 may be a damaged sample"),
+        ("second,Volt\n,0.1\n-2,0.2\n-1,0.4\n", {}, "line 2, column 1 is missing"),
+        ("second,Volt\n,0\n0,0.2\n1,0.4\n", {}, "line 2 may be a damaged sample"),
+        ("CH1V,t0 =0, tInc = 1,\n", {}, "settings, but no samples"),
+        ("CH1V,t0 =0, tInc = 1,\n0.1,\n,\n0.3,\n0.2,\n", {}, "line 3 is empty"),
+        ("CH1V,CH2V,t0 =0, tInc = 1,\n0.1,0.2,\n,0.4,\n0.3,0.1,\n", {}, "line 3, column 1 is missing"),
+        ("Record Length,4,,,0.1\nSample Interval,1,,,0.2\n,,,2,0.3\n,,,3,0.1\n", {}, "line 1, column 4 is missing"),
+        ("0,0.1\n1,0.2\n2,0.4\n3\n", {"duration": 3}, "line 4, column 2 is missing"),
         ("u\nnan\n0.2\n0.3\n", {"duration": 2}, "line 2, column 1 is NaN"),
         ("0,5\n0,7\n0,1\n", {"duration": 2}, "decimals or separate"),
         ("# name: t\n# type: matrix\n0\n1\n# name: u\n# type: matrix\n3\n4\n", {"duration": 2}, "Octave"),

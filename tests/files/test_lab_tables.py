@@ -163,7 +163,7 @@ TIMED = ("time,I,Q", "t i q")
         ("", "n t i", "may count the samples", ("index,time,u", "n t i"), "i"),
         ("I,Q", "ramp q", "'I' is a control", ("I,Q,time", "ramp q t"), "ramp q"),
         ("real,imag", "i q", "'real' is a control", TIMED, "i q"),
-        ("Amplitude,Phase\nV,deg", "ramp zero", "'Amplitude' is a control", TIMED, "i q"),
+        ("Amplitude,Phase\nV,deg", "ramp zero", r"'Amplitude \(V\)' is a control", TIMED, "i q"),
         ("flux,detuning", "ramp i", "'flux' is a control", ("time,flux,detuning", "t ramp i"), "ramp i"),
         ("B1 (kHz),offset", "ramp i", "is a control", TIMED, "i q"),
         ("duration,I,Q", "dt i q", "lengths of steps", ("time,duration,I,Q", "t dt i q"), "i q"),
@@ -247,3 +247,58 @@ def test_names_in_our_own_files_are_labels(names, tmp_path):
         assert "another order" in str(error)
     else:
         assert torch.equal(tg.load_pulse(tmp_path / "own.csv")[0], controls)
+
+
+@pytest.mark.parametrize("name", ["B1", "B1 (Hz)", "B1 (µT)", "w1", "omega1", "nutation frequency", "γB1", "rho"])
+def test_a_symbol_beside_a_phase_is_its_magnitude(read, name):
+    assert_holds(read(table(f"t,{name},Phase (deg)", "t r deg")), "i q")
+    assert_holds(read(table(f"t,{name},phi", "t r deg"), phase_unit="deg"), "i q")
+    assert_holds(read(table(f"t,{name},phi", "t r rad"), phase_unit="rad"), "i q")
+    with pytest.raises(ValueError, match=r"degrees or radians.*phase_unit"):
+        read(table(f"t,{name},phi", "t r deg"))
+
+
+def test_numbered_fields_are_plain_controls(read):
+    assert_holds(read(table("t,B1,B2", "t i q")), "i q")
+    assert_holds(read(table("t,B1,B2,phi", "t i q flux")), "i q flux")
+
+
+@pytest.mark.parametrize(("header", "cause"), [("t,amp,phase_deg", "but phase_unit is"), ("t,a,b", "no such pair")])
+def test_a_phase_unit_is_never_dropped(read, header, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(table(header, "t r deg"), phase_unit="rad")
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "rows"),
+    [
+        ("0,1,2", "t i q", "i q"),
+        (",0,1,2", "n t i q", "i q"),
+        (",0,1", "t i q", "i q"),
+        (",0,1", "n i q", "i q"),
+        ("0,1", "i zero", "i zero"),
+    ],
+)
+def test_the_numbers_of_pandas_columns_are_no_sample(read, header, columns, rows):
+    options = {} if "t" in columns else {"duration": 2, "interpolation": "linear"}
+    assert_holds(read(table(header, columns), **options), rows)
+
+
+def test_a_sample_that_looks_like_those_numbers_is_kept_if_times_confirm_it(read):
+    assert read("0,1\n0.5,2.0\n1.0,3.0\n")[0].tolist() == [[1, 2, 3]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "remedy"),
+    [
+        (table("0,1", "i q"), {"duration": 2}, "pandas.*remove it"),
+        (table("0", "i"), {"duration": 2}, "pandas.*remove it"),
+        ("t,I\n0,1,,gain,1.2\n1,2\n2,3\n", {}, "'gain' starts a note"),
+        ("x-axis,1,2\nsecond,Volt,Volt\n-2E-09,,\n-1E-09,1,2\n0,3,4\n1E-09,3,4\n", {}, "line 3.*remove that row"),
+        ("# Pulseq sequence file\n\n[VERSION]\nmajor 1\nminor 5\n", {}, "Pulseq is written only"),
+        ('{"version": "1", "operations": []}', {}, "Pulser sequence, is written only"),
+    ],
+)
+def test_a_refusal_has_a_remedy(read, text, options, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        read(text, **options)

@@ -1,11 +1,15 @@
 """What an export says of the problem's names, units and cut-off."""
 
 import math
+import re
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import torchgpm as tg
+from torchgpm.cli import main
 from torchgpm.operators import X, Y, Z, basis, destroy
 
 
@@ -38,12 +42,37 @@ def test_openpulse_states_what_is_known(tmp_path):
     assert "Sample time 10.0, in the problem's unit of time." in plain and "Port" not in plain
 
 
+@pytest.mark.parametrize("bits", [8, 14])
+def test_rounding_keeps_a_complex_sample_within_full_scale(tmp_path, bits):
+    problem, controls = flip()
+    text = tg.export(problem, 0 * controls + 1, tmp_path / "a.qasm", channels=[(0, 1)], bits=bits).path.read_text()
+    sizes = np.hypot(*np.array(re.findall(r"([\d.]+) - ([\d.]+)im", text), float).T)
+    assert len(sizes) == 10 and 1 - 2.0 ** (3 - bits) < sizes.min() <= sizes.max() <= 1
+
+
 @pytest.mark.parametrize("channels", [[("I", "Q")], [("I", 1)], ["I"], "I"])
 def test_channels_by_name(tmp_path, channels):
     named = flip(channels=["I", "Q"], time_unit="us")
     assert tg.export(*named, tmp_path / "shape", channels=channels).peak_hz == pytest.approx(5e3)
     with pytest.raises(ValueError, match="names 'I', but the problem names none"):
         tg.export(*flip(time_unit="us"), tmp_path / "shape", channels=channels)
+
+
+def test_the_command_takes_channels_by_name(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("named.py").write_text(
+        "import torchgpm as tg\nfrom torchgpm.operators import X, Y, Z\n"
+        "system, grid = tg.ClosedSystem(Z, [Z, Y, X]), tg.Grid(1, 2, 'constant')\n"
+        "problem = tg.Problem(system, grid, tg.GateInfidelity(X), channels=['flux', 'qubit Q', 'qubit I'])\n"
+    )
+    tg.save_pulse("in.csv", [[1, 1], [0.25, 0], [0.5, 0]], tg.Grid(1, 2, "constant"))
+    command = ["export", "named.py", "in.csv", "out.qasm", "--channels"]
+    for channels in (["qubit I,qubit Q", "flux"], ["qubit I, 1", "0"]):
+        assert main([*command, *channels]) == 0
+        assert "wave0 = {\n        0.5 - 0.25im," in Path("out.qasm").read_text()
+    assert main([*command, "I,Q", "flux"]) == 2
+    assert "names 'I', but the problem's are ['flux', 'qubit Q', 'qubit I']" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("drive", "is_warned"), [(1.0, True), (0.01, False)])

@@ -63,6 +63,8 @@ def read(kind, written):
         assert f"##NPOINTS= {len(shares)}" in header["_coreheader"]
         assert header["SHAPE_INTEGFAC"] == pytest.approx(abs(shares.mean()), rel=1e-6)
         assert 0 <= percent.min() <= percent.max() <= 100 and 0 <= degrees.min() <= degrees.max() < 360
+        stated = re.search(r"pulse phase of (\S+) degrees", written.path.read_text())
+        shares *= np.exp(1j * np.radians(float(stated[1]) if stated else 0))
         return written.peak_hz * shares, written.seconds / len(shares)
     if kind == "pulseq":
         sequence = pytest.importorskip("pypulseq").Sequence()
@@ -70,7 +72,7 @@ def read(kind, written):
         assert sequence.check_timing()[0]
         rf = sequence.get_block(1).rf
         assert sequence.duration()[0] == pytest.approx(rf.shape_dur) == written.seconds
-        return rf.signal, rf.t[1] - rf.t[0]
+        return rf.signal * np.exp(1j * rf.phase_offset), rf.t[1] - rf.t[0]
     samples = pytest.importorskip("pulser.sampler").sample(pulser_sequence(written)).samples_list[0]
     return samples.amp.as_array() * np.exp(1j * samples.phase.as_array()) * 1e6 / (2 * np.pi), 1e-9
 
@@ -243,6 +245,53 @@ def test_a_mirrored_quadrature(kind, write, refused):
     written = write(kind, problem, pulse, quadrature_sign=-1)
     assert bloch_error(*read(kind, written)) == pytest.approx(written.terminal, abs=1e-7)
     assert "I - iQ" in repr(written)
+
+
+def along(degrees):
+    return (X * np.cos(np.radians(degrees)) + Y * np.sin(np.radians(degrees))) / 2
+
+
+@pytest.mark.parametrize("axes", [[90], [180], [-37], [180, 270], [25, 115], [90, 0], [40, -50]], ids=str)
+@pytest.mark.parametrize("name", PATHS)
+def test_drives_along_other_axes_are_played_along_them(name, axes, write):
+    problem, pulse = spin(drives=[along(axis) for axis in axes], ms=0.07)
+    is_mirrored = name != "pulser" and axes[-1] < axes[0]
+    options = {"quadrature_sign": -1} if is_mirrored else {}
+    if name == "pulser":  # the same rotations, a thousand times as fast
+        options |= {"unit": "us", "granularity": 1, "min_samples": 1}
+    written = write(name, problem, 3 * pulse, **options)
+    offset_hz = OFFSET_HZ * (1e3 if name == "pulser" else 1)
+    assert bloch_error(*read(name, written), offset_hz) == pytest.approx(written.terminal, abs=1e-6)
+    assert f"row 0 has the phase {axes[0] % 360} degrees" in repr(written)
+
+
+@pytest.mark.parametrize(("sign", "ground"), [(None, "first"), (1, "first"), (-1, "last")])
+def test_the_sign_of_q_chooses_the_ground_level_for_pulsers_detuning_too(sign, ground, write):
+    grid = tg.Grid(0.064, 4, "constant")
+    problem = tg.Problem(tg.ClosedSystem(0 * Z, [X / 2, Y / 2, Z / 2]), grid, tg.StateInfidelity(UP, TARGET))
+    pulse = 20 * np.vstack([asymmetric(grid), [1, 2, -0.5, 1]])
+    written = write("pulser", problem, pulse, "us", quadrature_sign=sign)
+    assert f"{ground} level for the ground" in repr(written)
+    played = pytest.importorskip("pulser.sampler").sample(pulser_sequence(written)).samples_list[0]
+    levels = slice(None, None, 1 if ground == "first" else -1)
+    ket = np.array(UP)[levels]
+    for amplitude, phase, detuning in zip(*(x.as_array() for x in (played.amp, played.phase, played.det)), strict=True):
+        coupling = amplitude / 2 * np.exp(-1j * phase)
+        ket = scipy.linalg.expm(-1e-3j * np.array([[0, coupling], [coupling.conj(), -detuning]])) @ ket
+    assert 1 - abs(TARGET[levels].conj() @ ket) ** 2 == pytest.approx(written.terminal, abs=1e-9)
+
+
+def test_versions_with_errors_of_phase_have_their_nominal_axis(write):
+    versions = tg.Ensemble(tg.ClosedSystem(Z, [np.stack([along(axis) for axis in (87, 91, 98)])]))
+    problem = tg.Problem(versions, tg.Grid(1, 2, "constant"), tg.GateInfidelity(X))
+    assert "pulse phase of 90 degrees" in repr(write("bruker", problem, [[1.0, 2.0]]))
+
+
+def test_a_pair_in_the_order_y_x_is_told_to_swap(kind, write, refused):
+    problem, pulse = spin(drives=[Y / 2, X / 2], ms=0.07)
+    refused(re.escape("channels=[(1, 0)]"), kind, problem, pulse)
+    written = write(kind, problem, pulse, channels=[(1, 0)])
+    assert bloch_error(*read(kind, written)) == pytest.approx(written.terminal, abs=1e-7)
 
 
 def test_two_nuclei_get_a_file_each(kind, write, refused):

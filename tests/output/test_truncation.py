@@ -125,7 +125,8 @@ def test_bad_modes(modes, message):
         problem.replace(modes=modes)
 
 
-def test_the_how_to_runs():
+def test_the_how_to_shows_the_warning(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     page = (Path(__file__).parents[2] / "docs/howto/truncation.md").read_text(encoding="utf-8")
     scope = {}
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)), scope)

@@ -234,3 +234,9 @@ def test_the_remedies_for_a_decay_and_for_a_fixed_part():
         tg.ClosedSystem(0 * Z, [qutip.QobjEvo([qutip.sigmax(), math.cos])])
     system = tg.ClosedSystem(0 * Z, [Z], terms=[tg.Term(X, math.cos)])
     assert tg.evolve(system, grid, [[0]], [1, 0])[-1, 0, 0].real.item() == pytest.approx(math.cos(math.sin(2)))
+
+
+def test_a_plain_carrier_that_turns_complex_later_is_refused():
+    system = tg.ClosedSystem(Z, [tg.Drive(X, lambda t: 0 if t < 0.01 else np.exp(1j * t))])
+    with pytest.raises(TypeError, match=r"must be real, but returned .* at t = 0\.01"):
+        tg.evolve(system, tg.Grid(1, 1, "constant"), [[1.0]], [1, 0])

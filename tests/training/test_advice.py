@@ -176,3 +176,23 @@ def test_a_search_that_never_fails():
     search = functools.partial(tg.shortest_gate, target=1e-2, resolution=0.3, starts=1)
     assert "Bound the controls" in search(FLIP.replace(constraint=None)).advice
     assert search(FLIP).advice == ""
+
+
+def test_an_infinite_slope_is_named_and_its_remedy_works():
+    system = tg.ClosedSystem(0 * Z, [], terms=[tg.Term(X, lambda t, power: power.sqrt(), rows=0)])
+    problem = tg.Problem(system, tg.Grid(2, 3, "constant"), tg.GateInfidelity(X), constraint=tg.Box(0, 1))
+    result = tg.optimize(problem, [[0.0, 0.5, 0.5]])
+    assert result.status == "diverged" and "square root of 0" in result.advice
+    assert tg.optimize(problem.replace(constraint=tg.Box(1e-12, 1)), [[0.0, 0.5, 0.5]]).reached
+
+
+def test_a_bath_that_has_run_away_is_named_and_each_remedy_works():
+    system = tg.OpenSystem(3 * Z, [X, Y], baths=[tg.Bath(destroy(2), rate=0.3)])
+    heating, drives = tg.StateDistance([1, 0], [[0.1, 0], [0, 0.9]]), tg.Box(-3, 3, rows=(0, 1))
+    problem = tg.Problem(system, tg.Grid(1, 13), heating, constraint=drives, engine="fused")
+    options, guess = {"optimizer": tg.optim.GaussNewton, "stop": tg.Stop(terminal=1e-7)}, problem.guess() * 3
+    assert "Bound that row" in tg.optimize(problem, guess, **options).advice
+    assert tg.optimize(problem.replace(constraint=drives & tg.Box(0, 5, rows=2)), guess, **options).reached
+    assert tg.optimize(problem.replace(penalties=[tg.IncoherentCost(1e-4)]), guess, **options).terminal < 1e-5
+    cold = problem.guess(4) * torch.tensor([[1], [1], [0]])
+    assert tg.optimize(problem, cold, **options).reached.all()

@@ -1,8 +1,6 @@
 """`polish` against closed forms, SciPy and a scan over weights."""
 
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,11 +26,6 @@ def least_energy(infidelity, duration=3):
 
 def energy(result):
     return result.costs["control_energy"].tolist()
-
-
-def test_the_how_to_runs():
-    page = Path(__file__).parents[2] / "docs/howto/gentlest-pulse.md"
-    exec(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[0], {})
 
 
 @pytest.mark.parametrize(

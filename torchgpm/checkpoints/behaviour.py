@@ -30,13 +30,16 @@ class ChangedFunctionError(ValueError):
         )
 
 
+def is_users_class(part: Batched) -> bool:
+    return type(part).__module__.partition(".")[0] != "torchgpm"
+
+
 def has_functions(value: object) -> bool:
     """Whether a user's code takes part. Everything else in a problem can be compared by its values."""
     if isinstance(value, Operand):
         return False
     if isinstance(value, Batched):
-        is_ours = type(value).__module__.partition(".")[0] == "torchgpm"
-        return not is_ours or has_functions(value.__getstate__())
+        return is_users_class(value) or has_functions(value.__getstate__())
     if isinstance(value, dict):
         return any(map(has_functions, value.values()))
     if isinstance(value, list | tuple):

@@ -12,7 +12,8 @@ from torchgpm.checkpoints.comparison import check_same
 from torchgpm.checkpoints.description import RunDescription
 from torchgpm.checkpoints.rules import StoppingRules
 from torchgpm.core.inputs import as_number
-from torchgpm.files.records import PathLike, load_record, save_record
+from torchgpm.files.atomic import PathLike
+from torchgpm.files.records import load_record, save_record
 from torchgpm.problem.landscape import Landscape
 
 FILE_NAME = "checkpoint.pt"

@@ -77,11 +77,8 @@ def _compare_residual(problem: Problem, point: dict[str, Tensor], device: torch.
     point = _only(point, point["stationarity"].isfinite())
     if not len(point["members"]):
         return
-    problem, pulses, grid = (
-        behaviour.select(problem, point["members"], device),
-        point["pulses"].to(device),
-        problem.grid,
-    )
+    problem = behaviour.select(problem, point["members"], device)
+    pulses, grid = point["pulses"].to(device), problem.grid
     step = (1 / (grid.duration * of_operators(problem.pipeline, pulses).amax(-1) ** 2)).expand(len(pulses))
     scale = step[:, None, None] / weights_on(grid, pulses.device, pulses.dtype)
 

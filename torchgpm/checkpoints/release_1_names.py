@@ -3,6 +3,7 @@
 These tables are frozen. Any name that they do not excuse must be on both sides, or the file is refused.
 """
 
+from torchgpm.checkpoints.behaviour import is_users_class
 from torchgpm.checkpoints.description import Entries, RunDescription, entries_of
 from torchgpm.core.batch import Batched, UserFunction
 from torchgpm.costs import (
@@ -54,7 +55,7 @@ def align(saved: Entries, description: RunDescription) -> tuple[Entries, Entries
                     saved = _without(saved, f"{path}.{old}")
             for name in NOT_SAVED.get(kind, ()):
                 current = _without(current, f"{path}.{name}")
-        if type(part).__module__.partition(".")[0] != "torchgpm":
+        if is_users_class(part):
             own = _attributes(path, part)
             current = {name: entry for name, entry in own.items() if name in saved} | current
     return saved, current

@@ -6,11 +6,11 @@ import sys
 from collections.abc import Sequence
 
 from torchgpm import experiments
-from torchgpm.cli.arguments import BAD_INPUT, INTERRUPTED, make_parser
+from torchgpm.cli.arguments import BAD_INPUT, INTERRUPTED, parse_arguments
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = make_parser().parse_args(argv)
+    arguments = parse_arguments(argv)
     if arguments.command == "list":
         described = experiments.names()
         width = max(map(len, described)) + 2

@@ -1,12 +1,24 @@
 """The command line's grammar and exit codes."""
 
 import argparse
+from collections.abc import Sequence
 
 from torchgpm import __version__
 from torchgpm.experiments.methods import METHODS
 
 REACHED, MISSED, BAD_INPUT, CHECK_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 _CODES = "Exit codes: 0 target reached, 1 target missed, 2 bad input, 3 replay failed, 130 Ctrl-C, 143 SIGTERM."
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Words that are left over continue --variables. With nargs, it would swallow a NAME and PULSE after it."""
+    parser = make_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and getattr(arguments, "variables", None) and not any(word.startswith("-") for word in rest):
+        arguments.variables += _names(",".join(rest))
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -56,7 +68,11 @@ def make_parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--time-unit", help="the problem's, such as ms. Bruker, Pulseq and Pulser need it")
     export.add_argument(
-        "--channels", type=_rows, nargs="+", metavar="I[,Q]", help="the rows of each channel, as in --channels 0,1 2"
+        "--channels",
+        type=_rows,
+        nargs="+",
+        metavar="I[,Q]",
+        help="the rows of each channel, by number or name, as in --channels 0,1 2 or --channels 'qubit I,qubit Q' flux",
     )
     export.add_argument(
         "--rabi-per-control",
@@ -80,11 +96,19 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _rows(text: str) -> tuple[int, ...]:
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _rows(text: str) -> tuple[int | str, ...]:
+    return tuple(map(_row, text.split(",")))
+
+
+def _row(text: str) -> int | str:
     try:
-        return tuple(int(row) for row in text.split(","))
+        return int(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a row or a pair such as 0,1, but got {text!r}") from None
+        return text.strip()
 
 
 def _add_problem(parser: argparse.ArgumentParser) -> None:
@@ -103,10 +127,18 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     files.add_argument("--interpolation", choices=("linear", "constant"), help="whether samples are joined or held")
     files.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     files.add_argument("--duration", type=float, help="of a file that holds no times (default: the problem's)")
-    files.add_argument("--peak", type=float, help="the control at 100%% of a Bruker shape (default: the largest bound)")
+    files.add_argument(
+        "--peak",
+        type=float,
+        help="the control at 100%% of a Bruker shape (default: the full scale that export noted, or the largest bound)",
+    )
+    files.add_argument("--phase-unit", choices=("deg", "rad"), help="of a phase whose name does not say")
     files.add_argument("--sheet", help="the sheet to read from an .xlsx file")
     files.add_argument(
-        "--variables", type=lambda names: names.split(","), metavar="A,B", help="the arrays to read from .mat or .npz"
+        "--variables",
+        type=_names,
+        metavar="NAMES",
+        help="the arrays to read from .mat or .npz, as in --variables t I Q or --variables t,I,Q",
     )
 
 

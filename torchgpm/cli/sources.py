@@ -17,6 +17,7 @@ from torchgpm.experiments.base import Experiment
 from torchgpm.files.pulses import read_pulse_file
 from torchgpm.files.reading import Reading
 from torchgpm.grid import Grid, resample
+from torchgpm.output.dac import largest_bound
 from torchgpm.problem import Ansatz, Problem
 from torchgpm.training.arguments import as_stop
 
@@ -65,27 +66,16 @@ def _from_file(path: Path, options: dict[str, Any]) -> Experiment:
 
 def read_pulse(path: str, arguments: Namespace, problem: Problem) -> tuple[Tensor, Grid]:
     """A table whose times allow it is read on the problem's grid, and one without times takes its duration."""
+    like = torch.zeros(problem.system.rows, problem.grid.samples, dtype=torch.float64)
     reading = Reading(
-        **given(arguments, "interpolation", "decimal", "duration", "peak", "sheet", "variables"),
-        expected=problem.grid,
-        default_peak=_largest_bound(problem),
+        **given(arguments, "interpolation", "decimal", "duration", "peak", "sheet", "variables", "phase_unit"),
+        problem=problem,
+        default_peak=largest_bound(problem.constraint, like, problem.grid) or 1.0,
         assume=lambda assumption: notice(f"{path} {assumption}"),
     )
     controls, grid = read_pulse_file(path, reading)
-    if controls.shape[-2] != problem.system.rows:
-        raise ValueError(
-            f"{path} has {controls.shape[-2]} controls, but the problem has {problem.system.rows}. "
-            "Beside the time, keep one column for each drive and bath, and no markers"
-        )
     note_duration(path, grid, problem.grid)
     return controls.double(), grid
-
-
-def _largest_bound(problem: Problem) -> float:
-    """What `export` takes for the instrument's full scale, or else 1."""
-    like = torch.zeros(problem.system.rows, problem.grid.samples, dtype=torch.float64)
-    sides = problem.constraint.envelope(like, problem.grid) if problem.constraint else ()
-    return max((side.abs().nan_to_num(0, 0).max().item() for side in sides), default=0.0) or 1.0
 
 
 def note_duration(path: str, grid: Grid, expected: Grid) -> None:

@@ -1,6 +1,5 @@
 """The base of every convex set, and the intersection of several."""
 
-import contextlib
 import copy
 import functools
 import math
@@ -18,7 +17,7 @@ from torchgpm.constraints.projection.pieces import Frame, Piece
 from torchgpm.constraints.projection.protocol import Jacobian as Jacobian
 from torchgpm.constraints.projection.rows import RowGroups, everywhere, row_groups
 from torchgpm.constraints.projection.table import Table
-from torchgpm.core.batch import Batched, Description, Operand, broadcast, widen_batch
+from torchgpm.core.batch import Batched, Description, Operand, Shape, broadcast, widen_batch
 from torchgpm.core.inputs import ArrayLike, as_indices, as_tensor, refuse_overrides, require
 from torchgpm.grid import Grid, check_controls_shape
 
@@ -92,6 +91,11 @@ class ConvexSet(Batched, ABC):
         """The rows, split into groups that are projected independently. Each group may have a unit of its own."""
         return row_groups(self.basic_sets, rows)
 
+    def select(self, shape: Shape, index: Tensor) -> Self:
+        """Where `index` takes every member in order, the set itself: a copy would have to set up its solver again."""
+        is_whole = self.batch_shape == shape == index.shape and index.tolist() == list(range(len(index)))
+        return self if is_whole else super().select(shape, index)
+
     def resampled(self, grid: Grid, other: Grid) -> Self:
         """The same set for controls on another grid, with time-dependent bounds carried over."""
         resampled = copy.copy(self)
@@ -151,11 +155,8 @@ class BasicSet(ConvexSet):
 
     def put(self, controls: Tensor, picked: Tensor) -> Tensor:
         if self.rows is None:
-            return (
-                picked
-                if picked.shape[-2:] == controls.shape[-2:]
-                else picked.expand(*picked.shape[:-2], *controls.shape[-2:])
-            )
+            core = controls.shape[-2:]
+            return picked if picked.shape[-2:] == core else picked.expand(*picked.shape[:-2], *core)
         whole = widen_batch(controls, picked.shape[:-2], 2).clone(memory_format=torch.contiguous_format)
         whole[..., list(self.rows), :] = picked
         return whole
@@ -268,19 +269,13 @@ class Intersection(ConvexSet):
 
 
 def _joint(owner: ConvexSet, rows: int, grid: Grid) -> Joint:
-    """The sets, merged and in an order that does not depend on the order of `&`.
+    """The sets, merged and in an order that does not depend on the order of `&`."""
 
-    It is kept with the `owner`, unless the limits are trained and so change in place.
-    """
-    is_trained = owner.needs_gradient
-    joint: Joint | None = None if is_trained else owner.cache.get((Joint, rows, grid))
-    if joint is None:
+    def join() -> Joint:
         merged: list[BasicSet] = []
-        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext():
-            for kind in dict.fromkeys(type(part) for part in owner.basic_sets):
-                merged += kind.merge([part for part in owner.basic_sets if type(part) is kind], rows, grid)
+        for kind in dict.fromkeys(type(part) for part in owner.basic_sets):
+            merged += kind.merge([part for part in owner.basic_sets if type(part) is kind], rows, grid)
         merged.sort(key=lambda part: (part.holds_exactly, -part.precedence, repr(part)))
-        joint = Joint(merged, rows, grid, repr(owner), is_trained)
-        if not is_trained:
-            owner.cache[Joint, rows, grid] = joint
-    return joint
+        return Joint(merged, rows, grid, repr(owner), owner.needs_gradient)
+
+    return owner.remembered((Joint, rows, grid), join)

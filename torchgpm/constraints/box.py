@@ -80,11 +80,14 @@ class Box(BasicSet):
         return torch.where(lower > upper, nearest, lower), torch.where(lower > upper, nearest, upper)
 
     def envelope(self, like: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        lower, upper = self._bounds(like)
-        return self.on_rows(like, lower, -math.inf), self.on_rows(like, upper, math.inf)
+        def on_all_rows() -> tuple[Tensor, Tensor]:
+            lower, upper = self._bounds(like)
+            return self.on_rows(like, lower, -math.inf), self.on_rows(like, upper, math.inf)
 
-    def project_rows(self, picked: Tensor, grid: Grid) -> Tensor:
-        return picked.clamp(*self._bounds(picked))
+        return self.remembered((like.device, like.dtype, like.shape[-2]), on_all_rows)
+
+    def nearest(self, controls: Tensor, grid: Grid) -> Tensor:
+        return controls.clamp(*self.envelope(controls, grid))
 
     def linearize(self, controls: Tensor, grid: Grid) -> tuple[Tensor, Jacobian]:
         projected = self.nearest(controls, grid)
@@ -135,4 +138,5 @@ def _round_up(bound: Tensor, like: Tensor) -> Tensor:
     """The least number in the precision of `like` that is not below `bound`."""
     rounded = cast(bound, like)
     above = torch.nextafter(rounded.detach(), torch.full_like(rounded, math.inf))
+    above = above + (rounded - rounded.detach()).nan_to_num(0)  # a zero that carries the bound's gradient
     return torch.where(rounded < bound.to(like.device), above, rounded)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchgpm.constraints.base import BasicSet, Jacobian
-from torchgpm.constraints.limits import as_limit, peak
+from torchgpm.constraints.limits import as_limit, held_means, peak
 from torchgpm.constraints.projection.banded import Array
 from torchgpm.constraints.projection.pieces import Frame, Piece
+from torchgpm.constraints.projection.rows import row_peak
 from torchgpm.constraints.projection.table import Table
 from torchgpm.core.batch import Description, Operand
 from torchgpm.core.inputs import ArrayLike, as_tensor
@@ -115,7 +116,7 @@ class Span(Subspace):
         check_memory(48.0 * basis[..., 0].numel() * (grid.samples + other.samples), f"{self} on {other}")
         carried = (held_means if other.interpolation == "constant" else resample)(basis, grid, other)
         # What is left of a function that averages to zero is rounding, and no direction.
-        span.basis = Operand(carried * (_peaks(carried) > self._resolution * _peaks(basis)), 2)
+        span.basis = Operand(carried * (row_peak(carried) > self._resolution * row_peak(basis)), 2)
         return span
 
     def _dimension(self, grid: Grid) -> int:
@@ -127,7 +128,7 @@ class Span(Subspace):
     def _directions(self, grid: Grid) -> Operand:
         if grid.interpolation not in self.cache:
             basis = self.basis.value.cpu()
-            functions = basis / torch.where(_peaks(basis) > 0, _peaks(basis), 1)
+            functions = basis / torch.where(row_peak(basis) > 0, row_peak(basis), 1)
             used, roots = functions.abs().amax(-2, keepdim=True) > _VANISHING, (grid.weights / grid.step).sqrt()
             directions, strengths, _ = torch.linalg.svd((functions * used * roots).mT, full_matrices=False)
             kept = strengths > self._resolution * strengths[..., :1]
@@ -136,23 +137,6 @@ class Span(Subspace):
             self.cache[grid.interpolation] = Operand(orthonormal[..., :dimension, :].contiguous(), 2)
         operand: Operand = self.cache[grid.interpolation]
         return operand
-
-
-def _peaks(functions: Tensor) -> Tensor:
-    return functions.abs().amax(-1, keepdim=True)
-
-
-def held_means(functions: Tensor, grid: Grid, other: Grid) -> Tensor:
-    """The mean over each interval of `other`. It is summed overlap by overlap, which keeps zeros exact."""
-    old, new = grid.intervals, other.intervals
-    # The edges are counted in whole parts of the duration, so that no rounding makes a false overlap.
-    edges = torch.cat([torch.arange(a + 1, device="cpu") * b for a, b in ((old, new), (new, old))]).unique()
-    edges = edges.to(functions.device)
-    starts, lengths = edges[:-1], edges.diff().double()
-    values = functions[..., starts // new]
-    if grid.interpolation == "linear":
-        values = torch.lerp(values, functions[..., starts // new + 1], (starts % new + lengths / 2) / new)
-    return functions.new_zeros(*functions.shape[:-1], new).index_add(-1, starts // old, values * (lengths / old))
 
 
 class Bandwidth(Subspace):

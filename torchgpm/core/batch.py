@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import torch
@@ -15,7 +15,11 @@ from torchgpm.core.staleness import Provenance
 
 Shape = tuple[int, ...]
 Description = dict[str, object]
-Movable = TypeVar("Movable", bound=Any)
+_Movable = TypeVar("_Movable", bound=Any)
+_Value = TypeVar("_Value")
+
+
+_broadcast_shapes = functools.lru_cache(torch.broadcast_shapes)  # which takes as long as a small solve
 
 
 def broadcast(shapes: Mapping[str, Shape]) -> Shape:
@@ -24,7 +28,7 @@ def broadcast(shapes: Mapping[str, Shape]) -> Shape:
     if len(distinct) <= 1:
         return distinct.pop() if distinct else ()
     try:
-        return tuple(torch.broadcast_shapes(*distinct))
+        return tuple(_broadcast_shapes(*distinct))
     except RuntimeError:
         listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(f"batch shapes do not broadcast: {listed}") from None
@@ -75,14 +79,23 @@ class Batched:
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method describe, for checkpoints")
 
-    @property
+    @functools.cached_property
     def cache(self) -> dict[Any, Any]:
         """Derived values. Copies and pickles start without them."""
-        cache: dict[Any, Any] = self.__dict__.setdefault("_cached", {})
-        return cache
+        return {}
+
+    def remembered(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """`compute()`, which is kept in the `cache` unless a tensor of this object is trained."""
+        value: _Value | None = self.cache.get(key)
+        if value is None:
+            if self.needs_gradient:
+                return compute()
+            with torch.inference_mode(False):  # or no later gradient could use it
+                value = self.cache[key] = compute()
+        return value
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_cached"}
+        return {name: value for name, value in vars(self).items() if name != "cache"}
 
     def _parts(self) -> Iterator[tuple[str, "Batched"]]:
         for name, value in self.__getstate__().items():
@@ -104,6 +117,7 @@ class Batched:
 
     @property
     def needs_gradient(self) -> bool:
+        """Whether it was built from a trainable tensor. That may change in place, even if it is frozen for a while."""
         return any(part.needs_gradient for _, part in self._parts())
 
     def select(self, shape: Shape, index: Tensor) -> Self:
@@ -132,8 +146,9 @@ class Operand(Batched):
         self.rank = rank
         self.clean = clean
         self.tensor = tensor
-        self._provenance = Provenance(tensor) if tensor.requires_grad else None
-        if not tensor.requires_grad:
+        self._is_trained = tensor.requires_grad
+        self._provenance = Provenance(tensor) if self._is_trained else None
+        if not self._is_trained:
             with torch.inference_mode(False):  # or no later gradient could use it
                 self.tensor = self._prepare().clone()
 
@@ -146,7 +161,7 @@ class Operand(Batched):
     @property
     def value(self) -> Tensor:
         """The cleaned tensor in double precision."""
-        return self._prepare() if self.tensor.requires_grad else self.tensor
+        return self._prepare() if self._is_trained else self.tensor
 
     @property
     def core_shape(self) -> Shape:
@@ -158,22 +173,18 @@ class Operand(Batched):
 
     def map(self, function: Callable[[Tensor], Tensor], rank: int) -> "Operand":
         """An operand for `function(self.value)`, which has `rank` core dimensions and the same batch."""
-        if not self.tensor.requires_grad:
+        if not self._is_trained:
             return Operand(function(self.tensor), rank)
         mapped = copy.copy(self)
         mapped.rank, mapped.clean = rank, functools.partial(_compose, function, self.clean)
         return mapped
 
     def like(self, other: Tensor) -> Tensor:
-        if self.tensor.requires_grad:
-            return cast(self.value, other)
-        key = (other.device, other.dtype)
-        if key not in self.cache:
-            check_double_precision(other.device)
-            with torch.inference_mode(False):
-                self.cache[key] = cast(self.tensor, other)
-        tensor: Tensor = self.cache[key]
-        return tensor
+        return self.remembered((other.device, other.dtype), lambda: self._cast(other))
+
+    def _cast(self, other: Tensor) -> Tensor:
+        check_double_precision(other.device)
+        return cast(self.value, other)
 
     def _find_batch_shape(self) -> Shape:
         value = self.value
@@ -181,13 +192,13 @@ class Operand(Batched):
 
     @property
     def needs_gradient(self) -> bool:
-        return self.tensor.requires_grad
+        return self._is_trained
 
     def select(self, shape: Shape, index: Tensor) -> Self:
         if not self.batch_shape:
             return self
-        selected = copy.copy(self)
-        selected.tensor, selected.clean = take(self.value, shape, index, self.rank), widen
+        selected, tensor = copy.copy(self), take(self.value, shape, index, self.rank)
+        vars(selected).update(tensor=tensor, clean=widen, _is_trained=tensor.requires_grad)
         return selected
 
 
@@ -201,7 +212,7 @@ def cast(tensor: Tensor, other: Tensor) -> Tensor:
     return tensor.to(other.device, precision.to_complex() if tensor.is_complex() else precision)
 
 
-def on_one_device(tensors: Sequence[Movable]) -> list[Movable]:
+def on_one_device(tensors: Sequence[_Movable]) -> list[_Movable]:
     """If any of `tensors` is not on the CPU, move the others there."""
     device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), "cpu")
     return [tensor.to(device) for tensor in tensors]

@@ -148,7 +148,7 @@ def as_unitary(name: str, value: ArrayLike) -> Operand:
             "If that is only rounding, type at least four digits or pass scipy.linalg.polar(W)[0]"
         )
     is_large_and_exact = matrix.shape[-1] > FEW_LEVELS and mismatch < 1e-13
-    return Operand(tensor, 2, to_complex if is_large_and_exact else _nearest_unitary)
+    return Operand(tensor, 2, to_complex if is_large_and_exact else orthonormalized)
 
 
 def _unitarity_error(matrix: Tensor) -> Tensor:
@@ -163,12 +163,15 @@ def _phases(rows: int, columns: int) -> Tensor:
     return torch.exp(1j * index.square()).view(rows, columns)
 
 
-def _nearest_unitary(matrix: Tensor) -> Tensor:
-    """Newton–Schulz steps. Unlike an SVD they stay differentiable where singular values coincide."""
-    matrix = to_complex(matrix)
+def orthonormalized(columns: Tensor) -> Tensor:
+    """The nearest orthonormal columns, by Newton–Schulz steps.
+
+    Unlike an SVD they stay differentiable where singular values coincide.
+    """
+    columns = to_complex(columns)
     for _ in range(4):
-        matrix = 1.5 * matrix - 0.5 * matrix @ (matrix.mH @ matrix)
-    return matrix
+        columns = 1.5 * columns - 0.5 * columns @ (columns.mH @ columns)
+    return columns
 
 
 def has_unit_columns(columns: Tensor) -> bool:

@@ -16,6 +16,7 @@ _PRODUCTS: list[Any] = [
     if hasattr(torch.backends, "fp32_precision")
 ]
 _EXACT = ("none", "ieee")
+FUNCTORCH = torch._C._functorch  # noqa: SLF001  (torch has no public name for it)
 
 
 @functools.cache
@@ -76,10 +77,16 @@ def check_double_precision(device: torch.device) -> None:
 
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `torch.func.vmap` hides a dimension of it, so that its values cannot be read."""
-    functorch = torch._C._functorch  # noqa: SLF001  (torch has no public name for it)
-    while functorch.is_gradtrackingtensor(tensor):
-        tensor = functorch.get_unwrapped(tensor)
-    return functorch.is_batchedtensor(tensor)
+    while FUNCTORCH.is_gradtrackingtensor(tensor):
+        tensor = FUNCTORCH.get_unwrapped(tensor)
+    return FUNCTORCH.is_batchedtensor(tensor)
+
+
+def tensors_among(args: Any, kwargs: Any) -> Iterator[Tensor]:
+    """The tensors that a torch function is called with."""
+    for argument in (*args, *(kwargs or {}).values()):
+        parts = argument if isinstance(argument, list | tuple) else [argument]
+        yield from (part for part in parts if isinstance(part, Tensor))
 
 
 class _DeviceSpy(TorchFunctionMode):
@@ -90,10 +97,9 @@ class _DeviceSpy(TorchFunctionMode):
         self.home = self.device = home
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for argument in (*args, *(kwargs or {}).values()):
-            for part in argument if isinstance(argument, list | tuple) else [argument]:
-                if isinstance(part, Tensor) and part.device != self.home and (part.ndim or not part.is_cpu):
-                    self.device = part.device
+        for tensor in tensors_among(args, kwargs):
+            if tensor.device != self.home and (tensor.ndim or not tensor.is_cpu):
+                self.device = tensor.device
         return func(*args, **(kwargs or {}))
 
 

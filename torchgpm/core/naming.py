@@ -72,12 +72,9 @@ class Naming:
     def time_label(self, quantity: str = "time") -> str:
         return with_unit(quantity, "µs" if self.time_unit == "us" else self.time_unit)
 
-    def frequency_axis(self) -> tuple[str, float]:
-        """Its label, and the factor from the problem's angular frequencies."""
-        if self.time_unit is None:
-            return "angular frequency", 1.0
-        unit, factor = _in_cycles(self.time_unit)
-        return with_unit("frequency", unit), factor
+    def frequency_unit(self) -> tuple[str, float]:
+        """As `shown_unit`, for the problem's angular frequencies. It is empty without a unit of time."""
+        return ("", 1.0) if self.time_unit is None else _in_cycles(self.time_unit)
 
 
 def as_time_unit(time_unit: object) -> str | None:

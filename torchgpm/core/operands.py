@@ -68,13 +68,7 @@ class SparseOperator(Operator):
         return self.matrix.to_dense()
 
     def like(self, other: Tensor) -> Tensor:
-        if self.needs_gradient:
-            return self.matrix_like(other).to_dense()
-        if (key := (other.device, other.dtype)) not in self.cache:
-            with torch.inference_mode(False):
-                self.cache[key] = self.matrix_like(other).to_dense()
-        dense: Tensor = self.cache[key]
-        return dense
+        return self.remembered((other.device, other.dtype), lambda: self.matrix_like(other).to_dense())
 
     def map(self, function: Callable[[Tensor], Tensor], rank: int) -> Operand:
         return self.map_matrix(functools.partial(_apply_densely, function), rank)
@@ -85,6 +79,10 @@ class SparseOperator(Operator):
 
     def _find_batch_shape(self) -> Shape:
         return self._values.batch_shape
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self._values.needs_gradient
 
     def select(self, shape: Shape, index: Tensor) -> Self:
         if not self.batch_shape:

@@ -5,15 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgpm.core.modes import FUNCTORCH
+
 
 class Provenance:
     """The parameters that `tensor` was computed from, with their values at that time.
 
-    A parameter itself, or a view of one, follows each step and needs no watching.
+    A parameter itself follows each step. So does a view of one, unless the step replaces the parameter's `.data`.
     """
 
     def __init__(self, tensor: Tensor) -> None:
-        sources = [leaf for leaf in leaves_of(tensor) if not _is_view(tensor, leaf)]
+        leaves = leaves_of(tensor)
+        sources = [leaf for leaf in leaves if leaf is not tensor._base]
+        is_plain_view = len(sources) < len(leaves) and not FUNCTORCH.is_functorch_wrapped_tensor(tensor)
+        self._view = tensor if is_plain_view else None
         # Values, since a step through `.data` leaves torch's version counter as it is.
         self._sources = [(leaf, leaf.detach().clone()) for leaf in sources]
 
@@ -22,7 +27,7 @@ class Provenance:
         return [leaf for leaf, _ in self._sources]
 
     def check(self) -> None:
-        if not all(_equal(leaf.detach(), value) for leaf, value in self._sources):
+        if _is_left_behind(self._view) or not all(_equal(leaf.detach(), value) for leaf, value in self._sources):
             raise ValueError(
                 "this problem is stale: it holds a tensor that was computed from a trainable parameter, and that "
                 "parameter has changed since. Build the system, cost or limit anew inside the training loop, after "
@@ -51,5 +56,8 @@ def leaves_of(tensor: Tensor) -> list[Tensor]:
     return leaves
 
 
-def _is_view(tensor: Tensor, leaf: Tensor) -> bool:
-    return tensor._base is leaf
+def _is_left_behind(view: Tensor | None) -> bool:
+    """Whether the view's parameter has moved to other memory."""
+    if view is None or view._base is None or view._base.layout != torch.strided:  # a pickled view has no base
+        return False
+    return view.untyped_storage().data_ptr() != view._base.untyped_storage().data_ptr()

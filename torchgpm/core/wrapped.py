@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchgpm.core.batch import Batched
+from torchgpm.core.modes import FUNCTORCH, tensors_among
 from torchgpm.core.staleness import Provenance
 
-# torch has no public names for these.
+# torch has no public name for it.
 is_transforming: Callable[[], bool] = torch._C._are_functorch_transforms_active  # noqa: SLF001
-_FUNCTORCH = torch._C._functorch  # noqa: SLF001
 
 
 def wrapped_tensors(owner: object) -> list[Tensor]:
@@ -29,20 +29,16 @@ def replace_wrapped(owner: object, wrapped: Sequence[Tensor], plain: Sequence[Te
     """A copy of `owner` with `plain` tensors in place of the `wrapped` ones. Parts that hold none are shared."""
     if not wrapped:
         return owner
-    # An operand that was trainable when it was built has left its cleaning for each use, and must stay trainable.
-    stand_ins = {
-        id(old): new.detach().requires_grad_() if old.requires_grad and not new.requires_grad else new
-        for old, new in zip(wrapped, plain, strict=True)
-    }
+    stand_ins = dict(zip(map(id, wrapped), plain, strict=True))
     return _rebuilt(owner, lambda tensor: stand_ins[id(tensor)], {})
 
 
 def _rebuilt(value: Any, replace: Callable[[Tensor], Tensor], done: dict[int, Any]) -> Any:
     """`value` itself if nothing in it changes."""
     if isinstance(value, Tensor):
-        return replace(value) if _FUNCTORCH.is_functorch_wrapped_tensor(value) else value
+        return replace(value) if FUNCTORCH.is_functorch_wrapped_tensor(value) else value
     if isinstance(value, Provenance):  # nothing can step a transform's argument while the transform runs
-        return None if any(map(_FUNCTORCH.is_functorch_wrapped_tensor, value.parameters)) else value
+        return None if any(map(FUNCTORCH.is_functorch_wrapped_tensor, value.parameters)) else value
     if id(value) not in done:
         done[id(value)] = value
         parts = _parts(value)
@@ -82,14 +78,12 @@ class RefuseWrapped(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # A user's function may run a transform of its own.
-        for argument in () if is_transforming() else (*args, *(kwargs or {}).values()):
-            for part in argument if isinstance(argument, list | tuple) else [argument]:
-                if isinstance(part, Tensor) and _is_variable(part):
-                    raise RuntimeError(
-                        "a function in the system or the problem, such as a carrier, uses a tensor that torch.func "
-                        "differentiates or maps over, and the transform cannot follow it there. Use backward() or "
-                        "torch.autograd.grad for that tensor"
-                    )
+        if not is_transforming() and any(map(_is_variable, tensors_among(args, kwargs))):
+            raise RuntimeError(
+                "a function in the system or the problem, such as a carrier, uses a tensor that torch.func "
+                "differentiates or maps over, and the transform cannot follow it there. Use backward() or "
+                "torch.autograd.grad for that tensor"
+            )
         return func(*args, **(kwargs or {}))
 
 
@@ -97,15 +91,15 @@ def constant_array(tensor: Tensor) -> NDArray[Any]:
     """`tensor.numpy(force=True)`, also for a constant that a transform has wrapped since it was made under it."""
     if not is_transforming() or _is_variable(tensor):
         return tensor.numpy(force=True)
-    while _FUNCTORCH.is_functorch_wrapped_tensor(tensor):
-        tensor = _FUNCTORCH.get_unwrapped(tensor)
+    while FUNCTORCH.is_functorch_wrapped_tensor(tensor):
+        tensor = FUNCTORCH.get_unwrapped(tensor)
     with torch._C._DisableFuncTorch():  # noqa: SLF001
         return tensor.numpy(force=True)
 
 
 def _is_variable(tensor: Tensor) -> bool:
-    while _FUNCTORCH.is_functorch_wrapped_tensor(tensor):
-        if tensor.requires_grad or _FUNCTORCH.is_batchedtensor(tensor):
+    while FUNCTORCH.is_functorch_wrapped_tensor(tensor):
+        if tensor.requires_grad or FUNCTORCH.is_batchedtensor(tensor):
             return True
-        tensor = _FUNCTORCH.get_unwrapped(tensor)
+        tensor = FUNCTORCH.get_unwrapped(tensor)
     return False

@@ -10,10 +10,7 @@ from torchgpm.grid import Grid, check_broadcasts, inner
 from torchgpm.systems import System
 
 
-class ControlEnergy(Cost):
-    """∫ weight(t) ‖u(t)‖² dt over the coherent rows. `weight` broadcasts against (*batch, drives, samples)."""
-
-    name = "control_energy"
+class _WeightedControlCost(Cost):
     is_quadratic = True
 
     def __init__(self, weight: ArrayLike, *, name: str | None = None) -> None:
@@ -22,6 +19,12 @@ class ControlEnergy(Cost):
 
     def describe(self) -> Description:
         return {"weight": self._weight}
+
+
+class ControlEnergy(_WeightedControlCost):
+    """∫ weight(t) ‖u(t)‖² dt over the coherent rows. `weight` broadcasts against (*batch, drives, samples)."""
+
+    name = "control_energy"
 
     def fit(self, system: System, grid: Grid, objective: Objective) -> None:
         check_broadcasts("weight", self._weight.core_shape, system.coherent_rows, grid.samples)
@@ -36,18 +39,10 @@ class ControlEnergy(Cost):
         return curvature
 
 
-class IncoherentCost(Cost):
+class IncoherentCost(_WeightedControlCost):
     """The paper's ∫ Pₙ Σ n(t) dt over the baths' rows. `weight` broadcasts against (*batch, baths, samples)."""
 
     name = "incoherent_cost"
-    is_quadratic = True
-
-    def __init__(self, weight: ArrayLike, *, name: str | None = None) -> None:
-        self._weight = as_weight("weight", weight, 2)
-        self._rename(name)
-
-    def describe(self) -> Description:
-        return {"weight": self._weight}
 
     def fit(self, system: System, grid: Grid, objective: Objective) -> None:
         if system.rows == system.coherent_rows:

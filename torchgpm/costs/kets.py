@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgpm.core.batch import Operand, broadcast, on_one_device
 from torchgpm.core.inputs import ArrayLike, as_tensor, is_qobj_operator
-from torchgpm.core.matrices import ROUNDING, as_columns, from_real, identity, is_square, to_complex
+from torchgpm.core.matrices import ROUNDING, as_columns, from_real, identity, is_square, orthonormalized, to_complex
 
 LAYOUT = "An array of K kets has them as rows, (*batch, K, N)"
 
@@ -25,7 +25,7 @@ def as_basis(name: str, value: ArrayLike) -> Operand:
     if overlaps.max() > ROUNDING:
         first, second = sorted(divmod(int(overlaps.argmax()) % kets.shape[-1] ** 2, kets.shape[-1]))
         raise ValueError(f"{name} must be orthonormal, but kets {first} and {second} overlap by {overlaps.max():.3g}")
-    return Operand(columns, 2, _orthonormalized)
+    return Operand(columns, 2, orthonormalized)
 
 
 def _columns(name: str, value: ArrayLike) -> Tensor:
@@ -67,14 +67,6 @@ def _stacked(name: str, entries: ArrayLike) -> Tensor:
         raise ValueError(f"the kets of {name} must be of one size, but have {sorted(sizes)} levels")
     batch = broadcast({label: ket.shape[:-1] for label, ket in kets.items()})
     return torch.stack([ket.expand(*batch, -1) for ket in on_one_device(list(kets.values()))], -1)
-
-
-def _orthonormalized(columns: Tensor) -> Tensor:
-    """Newton–Schulz steps to the nearest orthonormal kets, which multiply K × K matrices only."""
-    columns = to_complex(columns)
-    for _ in range(4):
-        columns = 1.5 * columns - 0.5 * columns @ (columns.mH @ columns)
-    return columns
 
 
 def weighted_kets(name: str, hermitian: Tensor) -> tuple[Operand, Operand]:

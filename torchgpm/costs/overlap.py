@@ -14,7 +14,7 @@ def ket_infidelity(target: Tensor, states: Tensor, loses_norm: bool) -> Tensor:
     """1 − |⟨target, states⟩|² / K, for K columns that started with norm 1 each, and a target of norm 1 in all."""
     if loses_norm:
         return kraus_infidelity(target, states.unsqueeze(-3), loses_norm)
-    return overlap_infidelity(target, states)
+    return _lossless_infidelity(target, states)
 
 
 def kraus_infidelity(target: Tensor, parts: Tensor, loses_norm: bool) -> Tensor:
@@ -30,7 +30,7 @@ def kraus_infidelity(target: Tensor, parts: Tensor, loses_norm: bool) -> Tensor:
     return error / parts.shape[-1] + (1 - size / parts.shape[-1]).clamp(min=0)
 
 
-def overlap_infidelity(target: Tensor, states: Tensor) -> Tensor:
+def _lossless_infidelity(target: Tensor, states: Tensor) -> Tensor:
     """1 − |⟨target, states⟩|² / ‖states‖² over the last two dimensions, for a target of norm 1 and no loss.
 
     Dividing by the norm leaves nothing to gain from an integration error that inflates it. Computing the part
@@ -43,7 +43,7 @@ def overlap_infidelity(target: Tensor, states: Tensor) -> Tensor:
 
 
 def _named_infidelity(owner: None, target: Tensor, states: Tensor) -> dict[str, Tensor]:
-    return {"infidelity": overlap_infidelity(target, states)}
+    return {"infidelity": _lossless_infidelity(target, states)}
 
 
 class _OverlapInfidelity(torch.autograd.Function):

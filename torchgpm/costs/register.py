@@ -145,7 +145,7 @@ class Register(Batched):
         outside = sorted(set(range(self.rows)) - set(self.levels))
         if self.is_open:
             projectors = view[..., :: self.size + 1, :, :]
-            if self.basis is not None or loses_norm:
+            if self.basis is not None:
                 return (1 - trace(self.inside(projectors)).real.mean(-1)).clamp(min=0)
             return projectors.diagonal(dim1=-2, dim2=-1).real[..., outside].sum(-1).mean(-1)
         leaked = squared_norm(view[..., outside, :]).sum(-1) / self.size

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from torchgpm.core.inputs import as_choice
+from torchgpm.dynamics.overlaps import Phases, Quadrature, integrate_overlaps
 from torchgpm.dynamics.solver import Solver
 from torchgpm.systems.generator import Generator
 
@@ -25,13 +26,29 @@ class Engine(ABC):
             constant: whether the generator is constant on each interval.
         """
 
+    def integrate_overlaps(
+        self, generator: Generator, states: Tensor, costates: Tensor, phases: Phases, quadrature: Quadrature
+    ) -> Tensor:
+        """Each integral of Re ⟨χ, p Aⱼ x⟩ for j ≥ 1, as (members, states · costates · phases, terms, integrals).
+
+        `states` and `costates` are (members, nodes, count, D) in double precision. Real ones have the one phase 1.
+        """
+        return integrate_overlaps(generator, states, costates, phases, quadrature)
+
 
 class FastestEngine(Engine):
     """The fused engine where it is installed and can run, and the default one elsewhere."""
 
     def solver(self, generator: Generator, initial: Tensor, constant: bool) -> type[Solver]:
-        engine = self._on_cpu if initial.is_cpu else _load("torchdiffeq")
-        return engine.solver(generator, initial, constant)
+        return self._for(initial).solver(generator, initial, constant)
+
+    def integrate_overlaps(
+        self, generator: Generator, states: Tensor, costates: Tensor, phases: Phases, quadrature: Quadrature
+    ) -> Tensor:
+        return self._for(states).integrate_overlaps(generator, states, costates, phases, quadrature)
+
+    def _for(self, states: Tensor) -> Engine:
+        return self._on_cpu if states.is_cpu else _load("torchdiffeq")
 
     @functools.cached_property
     def _on_cpu(self) -> Engine:

@@ -56,15 +56,23 @@ class MarchingSolver(TorchSolver):
         self._expects_adjoint = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
         return super().solve(schedule, initial, shape)
 
+    def check_size(self, schedule: Schedule, initial: Tensor) -> None:
+        self._plan(self._polynomials(schedule.coefficients, schedule.durations), initial)
+        self._check_states(0, initial)
+
+    def _check_states(self, kept: int, initial: Tensor) -> None:
+        """For the terms of a step, and so many further states of each member."""
+        held = 4 * self._most_terms + kept
+        check_memory(held * initial.nbytes, f"keeping {len(initial):,} × {held:,} states")
+
     def forward(self, coefficients: Tensor, initial: Tensor) -> Tensor:
-        self._plan(self._polynomials(coefficients), initial)
+        self._plan(self._polynomials(coefficients, self.durations), initial)
         steps = len(self.durations)
         self._nodes: list[int] = self.nodes.tolist() if self.path else [steps]
         self._stretches = self._cut(range(len(self._series)))
         starts = [stretch.start * self._block_steps for stretch in self._stretches]
         stops = sorted({*starts, *self._nodes})
-        held = 4 * self._most_terms + 2 * len(stops) + len(starts)
-        check_memory(held * initial.nbytes, f"keeping {len(initial):,} × {held:,} states")
+        self._check_states(2 * len(stops) + len(starts), initial)
         last = self._stretches[-1]
         kept = last if self._expects_adjoint and len(last) <= self._room else range(0)
         states, self._kept = self._advance(initial.unsqueeze(1), stops, kept)

@@ -5,7 +5,6 @@ solved to the tolerance at some nodes. The integral between those is Simpson's, 
 a step needs.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -18,11 +17,12 @@ from torchgpm.core.batch import Shape, broadcast, flatten
 from torchgpm.core.limits import check_memory
 from torchgpm.core.matrices import identity
 from torchgpm.dynamics.engines import load_engine
+from torchgpm.dynamics.overlaps import Phases, Quadrature, against_samples
 from torchgpm.dynamics.schedule import Schedule, UnevenBatch, depends_on_time, plan
 from torchgpm.dynamics.simulator import Simulator
 from torchgpm.grid import Grid, resample
 from torchgpm.systems import System
-from torchgpm.systems.generator import Generator, MatrixGenerator, shared_matmul
+from torchgpm.systems.generator import Generator
 
 _TRAPEZOID_ANGLE = 0.1  # an interval that turns the state by less needs no node inside
 _PANEL_ANGLE = 1.5  # the most for two steps of Simpson's rule
@@ -48,13 +48,17 @@ class Sensitivity:
     def coordinates(self, rows: Tensor) -> Tensor:
         """Of (members, count, K, D), without the part that no change can have."""
         overlaps = rows if self.basis is None else rows @ self.basis.mH.unsqueeze(1)
-        return _real_coordinates((overlaps - overlaps.mH) / 2 if self.is_rotation else overlaps, self.is_rotation)
+        if self.is_rotation:  # one part of an anti-Hermitian matrix is symmetric and one antisymmetric
+            overlaps = (overlaps - overlaps.mH) / 2
+            return (overlaps.real + overlaps.imag).flatten(-2)
+        return torch.view_as_real(overlaps).flatten(-3) if overlaps.is_complex() else overlaps.flatten(-2)
 
 
-def _real_coordinates(overlaps: Tensor, is_rotation: bool) -> Tensor:
-    if is_rotation:  # one part of an anti-Hermitian matrix is symmetric and one antisymmetric
-        return (overlaps.real + overlaps.imag).flatten(-2)
-    return torch.view_as_real(overlaps).flatten(-3) if overlaps.is_complex() else overlaps.flatten(-2)
+def _phases(is_complex: bool, is_rotation: bool) -> Phases:
+    """The p for which Re p z are the coordinates of an overlap z, as `Sensitivity.coordinates` defines them."""
+    if is_rotation:
+        return (1 - 1j,)
+    return (1, -1j) if is_complex else (1,)
 
 
 def spans_the_space(system: System, initial: Tensor) -> bool:
@@ -132,10 +136,9 @@ class _Sweep:
             )
         whole = identity(size, self.initial).expand(members, -1, -1)
         start = self.initial if self.is_rotation else whole
+        engine = load_engine(self.simulator.engine)
         with torch.no_grad():
-            kind = load_engine(self.simulator.engine).solver(
-                generator, start, grid.interpolation == "constant" and not timed
-            )
+            kind = engine.solver(generator, start, grid.interpolation == "constant" and not timed)
         error = min(self.simulator.tolerance, 1e-6)
         try:
             with torch.set_grad_enabled(needs_graph):
@@ -155,33 +158,12 @@ class _Sweep:
                 costates = kind(generator, error, True).solve(schedule, start, (members,))
                 states = costates if self.is_rotation else self.initial.unsqueeze(1) @ costates
                 basis = costates[:, -1]
-            moved = _each_term(generator, states)
-            integrand = _project(moved.flatten(2, 3), costates, self.is_rotation).unflatten(2, moved.shape[2:4])
+        quadrature = Quadrature.of_single_nodes(fine.intervals + 1) if needs_graph else against_samples(grid, count)
+        phases = _phases(states.is_complex(), self.is_rotation)
+        changes = engine.integrate_overlaps(generator, states, costates, phases, quadrature)
         if needs_graph:
-            changes = _through_coefficients(integrand, schedule, fine, count, field)
-        else:
-            changes = _over_samples(integrand, grid, count)
+            changes = _through_coefficients(changes, schedule, fine, count, field)
         return Sensitivity(states[:, -1], changes, basis, self.is_rotation)
-
-
-def _project(rows: Tensor, basis: Tensor, is_rotation: bool) -> Tensor:
-    """The real coordinates of each row, as `_real_coordinates` defines them, with as few products as that takes."""
-    if is_rotation:  # Re z + Im z is Re (1 − i) z
-        return torch.view_as_real(rows).flatten(-2) @ torch.view_as_real((1 + 1j) * basis).flatten(-2).mT
-    overlaps = rows @ basis.conj_physical().mT
-    return torch.view_as_real(overlaps).flatten(-2) if overlaps.is_complex() else overlaps
-
-
-def _each_term(generator: Generator, states: Tensor) -> Tensor:
-    """Aⱼ x for j ≥ 1, as (members, nodes, K, terms, D)."""
-    if isinstance(generator, MatrixGenerator):
-        matrices = generator.tensors[0].detach()[:, 1:]
-        return shared_matmul(states.flatten(1, 2), matrices.flatten(1, 2).mT).view(
-            *states.shape[:3], *matrices.shape[1:3]
-        )
-    flat, terms = states.flatten(1, 2).unsqueeze(1), identity(generator.norms.shape[1], generator.norms)[1:]
-    moved = [generator.action(one.expand(len(states), 1, -1), flat.shape[2])(flat).view_as(states) for one in terms]
-    return torch.stack(moved, 3)
 
 
 def _reversed(schedule: Schedule) -> Schedule:
@@ -204,32 +186,6 @@ def _lagrange(position: Tensor, count: int) -> Tensor:
     )
 
 
-@functools.lru_cache(maxsize=32)
-def _weights(grid: Grid, count: int, device: torch.device) -> Tensor:
-    """The weights of an interval's nodes for its sample or, on a linear grid, for its two."""
-    weights = np.ones(count + 1)
-    weights[1:-1:2], weights[2:-1:2] = 4, 2
-    weights *= grid.step / weights.sum()
-    rising = np.linspace(0, 1, count + 1) if count > 1 else np.array([1 / 3, 2 / 3])
-    shares = np.ones((1, 1)) if grid.interpolation == "constant" else np.stack([1 - rising, rising])
-    with torch.inference_mode(False):
-        return torch.tensor(shares * weights, device=device)
-
-
-def _over_samples(integrand: Tensor, grid: Grid, count: int) -> Tensor:
-    """Integrate (members, nodes, K, terms, count) against each sample's shape, if the samples are amplitudes."""
-    weights, flat = _weights(grid, count, integrand.device), integrand.flatten(2)
-    sums = weights[:, -1:] * flat[:, count::count, None]
-    for node in range(count):
-        sums.addcmul_(weights[:, node, None], flat[:, node:-1:count, None])
-    samples = sums[:, :, 0]
-    if grid.interpolation == "linear":
-        samples = torch.nn.functional.pad(samples, (0, 0, 0, 1))
-        samples[:, 1:] += sums[:, :, 1]
-    found: Tensor = samples.unflatten(2, integrand.shape[2:]).permute(0, 2, 4, 3, 1).flatten(1, 2)
-    return found
-
-
 def _at_gauss_points(schedule: Schedule) -> tuple[Tensor, Tensor]:
     """The coefficients times the weights of Gauss's rule, (members, terms, steps, points), and those points' times."""
     points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
@@ -240,7 +196,10 @@ def _at_gauss_points(schedule: Schedule) -> tuple[Tensor, Tensor]:
 
 
 def _through_coefficients(integrand: Tensor, schedule: Schedule, fine: Grid, count: int, field: Tensor) -> Tensor:
-    """The same for any coefficients. They are integrated against the nodes' shapes first, which loses no short kick."""
+    """The derivatives by the field's samples, from the `integrand` at the nodes, (members, coordinates, terms, nodes).
+
+    The coefficients are integrated against the nodes' shapes first, which loses no short kick.
+    """
     width = min(count, 2)
     with torch.enable_grad():
         values, times = _at_gauss_points(schedule)
@@ -248,7 +207,7 @@ def _through_coefficients(integrand: Tensor, schedule: Schedule, fine: Grid, cou
         shares = (values.unsqueeze(-2) @ _lagrange(times / fine.step - first[:, None], count)).flatten(2)
         nodes = (first[:, None] + torch.arange(width + 1, device=first.device)).flatten()
         moments = values.new_zeros(*values.shape[:2], fine.intervals + 1).index_add(2, nodes, shares)
-    return pull_back(moments, field, integrand.permute(2, 4, 0, 3, 1).flatten(0, 1)).transpose(0, 1)
+    return pull_back(moments, field, integrand.transpose(0, 1)).transpose(0, 1)
 
 
 def pull_back(outputs: Tensor, inputs: Tensor, directions: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A system on a grid: check the sizes, schedule the steps, and hand over to an engine."""
 
+import contextlib
 import dataclasses
 import math
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from torchgpm.systems import System
 
 MIN_TOLERANCE = 1e-14
 FLOAT32_TOLERANCE = 1e-6  # rounding makes a smaller one pointless
+_LARGE_BATCH = 2**23  # bytes of initial states, from which one more member's plan costs nothing
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Simulator:
         what = f"a batch of {shape}" if shape else "keeping the states"
         check_memory(16.0 * math.prod(shape) * (rows + controls.shape[-2:].numel()), what)
         controls, initial = _distinct_pulses(controls, shape), flatten(initial, shape, 2)
+        if initial.nbytes > _LARGE_BATCH and len(initial) > 1:
+            self._check_size(controls, initial, shape, path)
         try:
             solver, schedule = self._prepare(controls, initial, shape, path)
         except UnevenBatch as uneven:
@@ -64,9 +68,22 @@ class Simulator:
         constant = self.grid.interpolation == "constant" and not timed
         # The solver and the polynomials share the error, with a margin for rounding.
         solver = load_engine(self.engine).solver(generator, initial, constant)(generator, error / 2, path)
-        if len(controls) < len(initial):
-            solver = solver.for_versions(len(initial) // len(controls), initial)
+        if (versions := initial.shape[0] // controls.shape[0]) > 1:
+            solver = solver.for_versions(versions, initial)
         return solver, plan(system, generator, self.grid, controls, error / 8, solver.reach, timed)
+
+    def _check_size(self, controls: Tensor, initial: Tensor, shape: Shape, path: bool) -> None:
+        """Judge by one member, since bounding the norms of all can take a minute. In a scan the middle one is usual."""
+        self.system.check_size(shape)
+        middle = len(initial) // 2
+        pulse = controls[middle // (len(initial) // len(controls))]
+        with contextlib.suppress(MemberError):  # the whole batch's plan marks all such members
+            solver, schedule = Simulator._prepare(self._member(shape, middle), pulse[None], initial, (1,), path)
+            solver, schedule = solver.for_schedule(schedule, initial)
+            solver.check_size(schedule, initial)
+
+    def _member(self, shape: Shape, member: int) -> "Simulator":
+        return dataclasses.replace(self, system=self.system.select(shape, torch.tensor([member], device="cpu")))
 
     def _run_apart(self, controls: Tensor, initial: Tensor, shape: Shape, path: bool, strong: Tensor) -> Tensor:
         groups, parts = [strong.nonzero()[:, 0], (~strong).nonzero()[:, 0]], []
@@ -82,8 +99,7 @@ class Simulator:
 
     def bytes_per_member(self, controls: Tensor, initial: Tensor, path: bool) -> int:
         """Roughly what one solve of the first member holds until its gradient is taken."""
-        first = torch.zeros(1, dtype=torch.int64, device="cpu")
-        alone = dataclasses.replace(self, system=self.system.select(self.system.batch_shape, first))
+        alone = self._member(self.system.batch_shape, 0)
         initial = initial.reshape(-1, *initial.shape[-2:])[:1]
         solver, schedule = Simulator._prepare(alone, controls[None], initial, (1,), path)
         operators = sum(tensor.nbytes for tensor in solver.generator.tensors) * bool(self.system.batch_shape)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchgpm.core.batch import Shape
 from torchgpm.core.limits import check_memory
-from torchgpm.core.modes import full_precision
 from torchgpm.dynamics.schedule import Schedule
 from torchgpm.systems.generator import Generator
 
@@ -23,6 +22,9 @@ class Solver(ABC):
     """
 
     shares_pulses = False  # whether it takes coefficients, and gives their gradient, once for all versions of a pulse
+    durations: Tensor  # this and the next two are set by `solve`
+    nodes: Tensor
+    shape: Shape
 
     def __init__(self, generator: Generator, error: float, path: bool) -> None:
         self.generator = generator
@@ -41,13 +43,24 @@ class Solver(ABC):
         """What is kept of each step for the adjoint solve."""
         return initial.nbytes
 
+    def for_schedule(self, schedule: Schedule, initial: Tensor) -> tuple["Solver", Schedule]:
+        """The solver to use now that the controls are known, and the schedule as that one needs it."""
+        return self, schedule
+
+    def check_size(self, schedule: Schedule, initial: Tensor) -> None:  # noqa: B027  (most solvers need none)
+        """Raise if the batch `initial` is too large, judging by the generator and the schedule of one member.
+
+        `forward` checks too. This is for a solver that would take long to get that far.
+        """
+
     def solve(self, schedule: Schedule, initial: Tensor, shape: Shape) -> Tensor:
         """`forward` with a gradient, and with the batch `shape` restored."""
-        self.durations, self.nodes, self.shape = schedule.durations, schedule.nodes, shape
+        solver, schedule = self.for_schedule(schedule, initial)
+        solver.durations, solver.nodes, solver.shape = schedule.durations, schedule.nodes, shape
         coefficients = schedule.coefficients
-        if len(coefficients) < len(initial) and not self.shares_pulses:
+        if coefficients.shape[0] < initial.shape[0] and not solver.shares_pulses:
             coefficients = _for_each_version(coefficients, len(initial))
-        states: Tensor = Evolution.apply(self, coefficients, initial, *self.generator.tensors)  # type: ignore[no-untyped-call]
+        states: Tensor = Evolution.apply(solver, coefficients, initial, *solver.generator.tensors)  # type: ignore[no-untyped-call]
         return states
 
     @abstractmethod
@@ -67,14 +80,15 @@ class Evolution(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, solver: Solver, coefficients: Tensor, initial: Tensor, *operators: Tensor) -> Tensor:
-        ctx.solver = solver
+        # Reshaping here, not before, keeps it out of the graph, where it would cost more than a qubit's solve.
+        ctx.solver, ctx.has_powers = solver, coefficients.ndim == 4
+        coefficients = coefficients.detach() if ctx.has_powers else coefficients.detach().unsqueeze(-1)
         ctx.save_for_backward(coefficients)
-        states = solver.forward(_with_powers(coefficients), initial.detach())
+        states = solver.forward(coefficients, initial.detach())
         ctx.flat_shape = states.shape
         return states.view(*solver.shape, *states.shape[1:]).detach()
 
     @staticmethod
-    @full_precision()
     def backward(ctx: Any, *sources: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
@@ -83,9 +97,10 @@ class Evolution(torch.autograd.Function):
             )
         (coefficients,) = ctx.saved_tensors
         operators = any(ctx.needs_input_grad[3:])
-        jumps = sources[0].resolve_conj().reshape(ctx.flat_shape)
-        first, *rest = ctx.solver.backward(_with_powers(coefficients), jumps, operators)
-        return (None, first.view_as(coefficients), *rest, *[None] * (len(ctx.needs_input_grad) - 2 - len(rest)))
+        jumps = sources[0].resolve_conj().reshape(*ctx.flat_shape)
+        first, *rest = ctx.solver.backward(coefficients, jumps, operators)
+        first = first if ctx.has_powers else first.squeeze(-1)
+        return (None, first, *rest, *[None] * (len(ctx.needs_input_grad) - 2 - len(rest)))
 
 
 def _for_each_version(coefficients: Tensor, members: int) -> Tensor:
@@ -94,8 +109,3 @@ def _for_each_version(coefficients: Tensor, members: int) -> Tensor:
     if pulses == 1:
         return coefficients.expand(members, *core)
     return coefficients.unsqueeze(1).expand(pulses, members // pulses, *core).flatten(0, 1)
-
-
-def _with_powers(coefficients: Tensor) -> Tensor:
-    """Reshaping here, not before, keeps it out of the graph, where it would cost more than a qubit's solve."""
-    return coefficients.detach() if coefficients.ndim == 4 else coefficients.detach().unsqueeze(-1)

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from torchgpm.core.limits import check_memory
 from torchgpm.core.matrices import identity
+from torchgpm.core.modes import full_precision
 from torchgpm.dynamics.scan import scan
 from torchgpm.dynamics.solver import Solver
 from torchgpm.systems.generator import Generator, MatrixGenerator
 
 # A block of steps should stay in a CPU's cache, and should fill a GPU.
 _BLOCK_BYTES = {True: 2**19, False: 2**26}
+_CALL_BYTES = {True: 2**15, False: 2**24}  # the extra state that costs as much to integrate as one more call does
 
 
 class TorchSolver(Solver):
@@ -27,18 +29,21 @@ class TorchSolver(Solver):
     def _adjoint(self, polynomials: Tensor, sources: Tensor, operators: bool) -> list[Tensor]:
         """The gradients of `polynomials`, of the initial state and, if `operators`, of the generator's tensors."""
 
-    def _polynomials(self, coefficients: Tensor) -> Tensor:
+    @staticmethod
+    def _polynomials(coefficients: Tensor, durations: Tensor) -> Tensor:
+        coefficients = coefficients.detach().reshape(*coefficients.shape[:3], -1)
         drift = torch.zeros_like(coefficients[:, :1])
         drift[..., 0] = 1
-        scaled = torch.cat([drift, coefficients], 1) * self.durations.to(coefficients.dtype)[:, None]
+        scaled = torch.cat([drift, coefficients], 1) * durations.to(coefficients.dtype)[:, None]
         return scaled.transpose(1, 2).contiguous()
 
+    @full_precision()
     def backward(self, coefficients: Tensor, sources: Tensor, operators: bool) -> tuple[Tensor, ...]:
         # One member's NaN must reach its own gradient, and must not stop the solve for the others.
         finite = sources.isfinite().flatten(1).all(1)
         sources = torch.where(finite.view(-1, *[1] * (sources.ndim - 1)), sources, 0)
         poison = torch.where(finite, 1.0, torch.nan).to(coefficients.dtype).view(-1, 1, 1)
-        moments, costate, *totals = self._adjoint(self._polynomials(coefficients), sources, operators)
+        moments, costate, *totals = self._adjoint(self._polynomials(coefficients, self.durations), sources, operators)
         moments = moments[:, :, 1:].transpose(1, 2) * self.durations.to(moments.dtype)[:, None]
         return moments * poison[..., None], costate * poison, *(total * poison.prod() for total in totals)
 
@@ -51,15 +56,12 @@ def add_up(totals: list[Tensor], parts: Sequence[Tensor]) -> list[Tensor]:
 class PropagatorSolver(TorchSolver):
     """For a `MatrixGenerator`."""
 
-    # The extra state, in bytes, that costs a CPU as much to integrate as one more call does.
-    call_overhead = 2**15
-
-    @classmethod
-    def is_small(cls, generator: Generator, initial: Tensor) -> bool:
+    @staticmethod
+    def is_small(generator: Generator, initial: Tensor) -> bool:
         """Whether propagators pay however weak the generator is."""
         members, rows, size = initial.shape
         extra = members * (size - rows) * size * initial.element_size()
-        return isinstance(generator, MatrixGenerator) and extra <= cls.call_overhead * (1 if initial.is_cpu else 2**9)
+        return isinstance(generator, MatrixGenerator) and extra <= _CALL_BYTES[initial.is_cpu]
 
     def bytes_per_step(self, initial: Tensor) -> int:
         members, rows, size = initial.shape
@@ -92,7 +94,7 @@ class PropagatorSolver(TorchSolver):
     def forward(self, coefficients: Tensor, initial: Tensor) -> Tensor:
         steps = len(self.durations)
         check_memory(steps * self.bytes_per_step(initial), f"keeping {len(initial):,} × {steps:,} states")
-        self.maps = self.propagators(self._polynomials(coefficients))
+        self.maps = self.propagators(self._polynomials(coefficients, self.durations))
         self.states = scan(initial.unsqueeze(1), self.maps)
         return self.states[:, self.nodes] if self.path else self.states[:, -1].clone()
 

@@ -15,7 +15,6 @@ from torchgpm.costs import (
     StateOverlap,
     ThreeStateDistance,
 )
-from torchgpm.costs.base import Cost
 from torchgpm.experiments.base import Experiment
 from torchgpm.grid import Grid
 from torchgpm.operators import Y, Z, basis, destroy, embed, fourier
@@ -39,8 +38,8 @@ def _guess(problem: Problem, coherent: Tensor | float, incoherent: float) -> Ten
     return guess
 
 
-def _control_costs(grid: Grid, coherent: float, incoherent: float) -> list[Cost]:
-    return [ControlEnergy(coherent * edge_weight(grid, steepness=25)), IncoherentCost(incoherent)]
+def _energy(grid: Grid, weight: float) -> ControlEnergy:
+    return ControlEnergy(weight * edge_weight(grid, steepness=25))
 
 
 def _two_qubits() -> OpenSystem:
@@ -72,12 +71,10 @@ def werner(steer: bool, **options: Any) -> Experiment:
 
 def qft(**options: Any) -> Experiment:
     grid = Grid(1, 200)
-    penalties, objective = _control_costs(grid, 1e-4, 0)[:1], ThreeStateDistance(fourier(4))
+    penalties, objective = [_energy(grid, 1e-4)], ThreeStateDistance(fourier(4))
     problem = Problem(_two_qubits(), grid, objective, penalties=penalties, constraint=_box(20, 5), **options)
-    initial, chosen = (
-        _guess(problem, sine(grid, 1, amplitude=2), 0),
-        "200 intervals, Pₙ = 0, C_S = 25, 1,000 iterations",
-    )
+    initial = _guess(problem, sine(grid, 1, amplitude=2), 0)
+    chosen = "200 intervals, Pₙ = 0, C_S = 25, 1,000 iterations"
     return Experiment(problem, initial, Stop(iterations=1000), "gpm2", {"lr": 0.1, "beta": 0.7}, chosen=chosen)
 
 
@@ -91,7 +88,8 @@ def overlap(duration: float = 20, state_term: bool = True, **options: Any) -> Ex
     grid = Grid(duration, 200)
     objective = StateOverlap(_diagonal(0.7, 0.3, 0), _diagonal(0.2, 0.8, 0), bound=0.8)
     late = grid.nodes >= (0.7 - 1e-12) * duration
-    penalties = [RunningObjective(5.0 * late)] * state_term + _control_costs(grid, 1e-5, 1e-3)
+    keeping = [RunningObjective(5.0 * late)] if state_term else []
+    penalties = [*keeping, _energy(grid, 1e-5), IncoherentCost(1e-3)]
     problem = Problem(_qutrit(), grid, objective, penalties=penalties, constraint=_box(20, 20), **options)
     published = "I₃ ≈ 1e-5, with a final entropy near 3e-4" * (state_term and duration == 20)
     chosen = "200 intervals, the guess u = 0 and n = 1, α = 1, β = 0.9, C_S = 25, 100 iterations"
@@ -105,7 +103,7 @@ def werner_holevo(duration: float, weight: float, steer: bool = True, **options:
     grid, target = Grid(duration, 300), _diagonal(0.5, 0.25, 0.25)
     objective = StateDistance(_diagonal(0, 0.5, 0.5) if steer else target, target)
     keeping = RunningObjective(weight * (grid.nodes - 1).clamp(0, 1) if steer else weight)
-    penalties = [keeping, *_control_costs(grid, 1e-5, 1e-5)]
+    penalties = [keeping, _energy(grid, 1e-5), IncoherentCost(1e-5)]
     problem = Problem(_qutrit(), grid, objective, penalties=penalties, constraint=_box(30, 30), **options)
     settings = {"lr": 0.3, "beta": 0.8, "xi": 0.1}
     chosen = "300 intervals, the guess u = 0 and n = 1, α = 0.3, β = 0.8, ξ = 0.1, Pᵤ = Pₙ = 1e-5, 400 iterations"

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchgpm.core.limits import MAX_STEPS, check_memory
+from torchgpm.files.columns import could_be_times
 from torchgpm.files.headings import Heading, Part
 from torchgpm.files.reading import Columns
+from torchgpm.files.variables import CHOOSE
 
 Arrays = dict[str, NDArray[Any]]
 
-_CHOOSE = "Name the times and the controls with variables= or, in a command, --variables"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, MemoryError, TypeError, RuntimeError, tokenize.TokenError)
 
 
@@ -67,17 +68,6 @@ def read_npz(archive: zipfile.ZipFile, names: Sequence[str], limit: float) -> Ar
     return arrays
 
 
-def chosen(names: Sequence[str], variables: Sequence[str] | None) -> list[str]:
-    """The name of a struct stands for all its fields."""
-    found: list[str] = []
-    for variable in variables or ():
-        matches = [name for name in names if name == variable or name.startswith(f"{variable}.")]
-        if not matches:
-            raise ValueError(f"variables names {variable!r}, but it holds {', '.join(map(repr, names[:20]))}")
-        found += matches
-    return found or list(names)
-
-
 def as_columns(arrays: Mapping[str, NDArray[Any]], limit: float) -> Columns:
     """Names are headings. Single numbers and text are settings, and are left out."""
     signals = _signals(arrays)
@@ -85,15 +75,15 @@ def as_columns(arrays: Mapping[str, NDArray[Any]], limit: float) -> Columns:
     clock = next((name for name, array in signals.items() if array.ndim == 1 and _heading(name).is_time), None)
     if clock is not None:
         signals[clock] = _midpoints_of_edges(clock, signals)
-    lengths = [len(array) for array in signals.values() if array.ndim == 1] or [max(next(iter(signals.values())).shape)]
-    samples = lengths[0] if clock is None else len(signals[clock])
+    samples = _samples_without_clock(signals) if clock is None else len(signals[clock])
     if not all(samples in array.shape for array in signals.values()):
         listed = ", ".join(f"{name!r} {array.shape}" for name, array in list(signals.items())[:20])
-        raise ValueError(f"its arrays differ in length: {listed}. {_CHOOSE}")
+        raise ValueError(f"its arrays differ in length: {listed}. {CHOOSE}")
     if samples > MAX_STEPS + 1:
         raise ValueError(f"it has {samples:,} samples, past the limit of {MAX_STEPS:,} steps. Keep fewer samples")
     headings: list[Heading] = []
     stored: list[NDArray[Any]] = []
+    variables: list[str] = []
     for name, array in signals.items():
         rows = _rows(name, array, samples)
         if array.ndim == 1:
@@ -101,12 +91,27 @@ def as_columns(arrays: Mapping[str, NDArray[Any]], limit: float) -> Columns:
         else:  # a lone matrix is a table without headings, whose first column may be the times
             headings += [_heading(f"{name} {row}" if len(signals) > 1 else "") for row in range(len(rows))]
         stored += list(rows)
+        variables += [name] * len(rows)
     values = [row.astype(complex if np.iscomplexobj(row) else float) for row in stored]
-    lines, complaint = range(1, samples + 1), _without_times(arrays, samples, len(values))
-    return Columns(headings, values, lines, lambda column: _digits(stored[column].real), without_times=complaint)
+    return Columns(
+        headings,
+        values,
+        range(1, samples + 1),
+        lambda column: _digits(stored[column].real),
+        without_times=_without_times(arrays, samples, variables),
+        variables=variables,
+    )
 
 
-def _without_times(arrays: Mapping[str, NDArray[Any]], samples: int, columns: int) -> str:
+def _samples_without_clock(signals: Arrays) -> int:
+    """The longest axis, unless the first array may be the times under another name."""
+    first = next(iter(signals.values()))
+    if first.ndim == 1 and could_be_times(first.real.astype(float)):
+        return len(first)
+    return max(int(max(array.shape)) for array in signals.values())
+
+
+def _without_times(arrays: Mapping[str, NDArray[Any]], samples: int, variables: list[str]) -> str:
     """A single number may be in any unit, and the samples may be held or joined, so a step is named but not used."""
     remedy = "Give duration= (--duration in a command)"
     for name, array in arrays.items():
@@ -115,7 +120,9 @@ def _without_times(arrays: Mapping[str, NDArray[Any]], samples: int, columns: in
                 f"it holds no array of times, and the single number {name!r} is not read. {remedy}: "
                 f"{samples} samples that are each held for {name!r} last {samples * array.item():.12g}"
             )
-    return f"it holds no array of times. {remedy}" if columns == 1 else ""
+    if len(set(variables)) > 1:
+        return f"it holds no array named as times, such as 't'. {remedy}, or name the times first in variables="
+    return f"it holds no array of times. {remedy}" if len(variables) == 1 else ""
 
 
 def _digits(times: NDArray[Any]) -> list[str]:
@@ -138,7 +145,7 @@ def _signals(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
             if array.dtype.kind in "SU" or array.size == 0 or (array.size == 1 and array.dtype.kind in "biufc"):
                 continue
             if array.dtype.kind not in "biufc":
-                raise ValueError(f"{what} is no plain array of numbers. Save it as one, or leave it out. {_CHOOSE}")
+                raise ValueError(f"{what} is no plain array of numbers. Save it as one, or leave it out. {CHOOSE}")
             if array.squeeze().ndim > 2:
                 raise ValueError(f"{what} has the shape {array.shape}, but a pulse has two axes. Save one member")
             signals[label] = array.squeeze()

@@ -8,17 +8,25 @@ import numpy as np
 
 from torchgpm.files.columns import Array, counts
 from torchgpm.files.headings import Heading, Part
+from torchgpm.files.labels import Label
+from torchgpm.files.reading import TURNS, Reading
+from torchgpm.files.units import split_unit
 
 Group = tuple[int, ...]  # one column, or the two that make up I and Q
 _AS_THEY_ARE = "head the columns u0, u1, … to take them as they are"
 
 
-def control_rows(headings: Sequence[Heading], values: Sequence[Array], time: int | None) -> Array:
-    """The controls, (rows, samples). A pair stands where its first column does, and markers come last."""
+def control_rows(
+    headings: Sequence[Heading], values: Sequence[Array], time: int | None, reading: Reading
+) -> tuple[Array, list[Label], list[int]]:
+    """The controls, (rows, samples), a label for each row, and the leading column of each channel among them.
+
+    A pair stands where its first column does. Markers are no channels, and come last.
+    """
     columns = [column for column in range(len(headings)) if _is_control(headings, values, column, time)]
     if not columns:
         raise ValueError("has no control" if time is None else "has a time but no control")
-    headings = _with_magnitudes(headings, columns)
+    headings = _with_magnitudes(_with_plain_phases(headings, reading), columns)
     whole = [column for column in columns if _is_whole_channel(headings, values, column)]
     markers = [column for column in columns if headings[column].is_marker]
     free = [column for column in columns if column not in markers and column not in whole]
@@ -28,17 +36,30 @@ def control_rows(headings: Sequence[Heading], values: Sequence[Array], time: int
     _check_pairs(headings, values, free, cartesian, polar)
     channels = [*cartesian, *polar, *((column,) for column in whole)]
     markers += _take_markers(headings, values, free, channels)
-    groups = sorted([*channels, *((column,) for column in free)], key=min)
+    groups = _by_number(headings, sorted([*channels, *((column,) for column in free)], key=min), channels)
     rows: list[Array] = []
-    for group in _by_number(headings, groups, channels):
+    labels: list[Label] = []
+    for group in groups:
         first, last = group[0], group[-1]
         if group in polar:
-            rows += _from_polar(headings[first], headings[last], values[first].real, values[last].real)
+            rows += _from_polar(headings[first], headings[last], values[first].real, values[last].real, reading)
         elif first in whole:
             rows += [values[first].real, values[first].imag]
         else:
             rows += [values[column].real for column in group]
-    return np.stack([*rows, *(values[column].real for column in sorted(markers))])
+        if group in polar or first in whole:
+            labels += _derived_labels(headings[first], is_polar=group in polar)
+        else:
+            labels += [Label(headings[column].text) for column in group]
+    rows += [values[column].real for column in sorted(markers)]
+    labels += [Label(headings[column].text) for column in sorted(markers)]
+    return np.stack(rows), labels, [group[0] for group in groups]
+
+
+def _derived_labels(heading: Heading, *, is_polar: bool) -> list[Label]:
+    """A complex 'qubit', or a 'qubit amplitude' with its phase, gives 'qubit I' and 'qubit Q'."""
+    channel = min(heading.channels(Part.MAGNITUDE), key=len, default=heading.name)
+    return [Label(heading.text, " ".join([*channel, part]), is_polar) for part in "IQ"]
 
 
 def _is_control(headings: Sequence[Heading], values: Sequence[Array], column: int, time: int | None) -> bool:
@@ -63,15 +84,28 @@ def _is_control(headings: Sequence[Heading], values: Sequence[Array], column: in
     return not (is_headed_counter and (np.diff(values[column]) == 1).all())
 
 
+def _with_plain_phases(headings: Sequence[Heading], reading: Reading) -> list[Heading]:
+    """A phase that is one of the problem's channels is a control as it is."""
+    names = reading.names
+    return [
+        dataclasses.replace(heading, words=("control",))
+        if heading.names(Part.PHASE) and Label(heading.text).row_among(names) is not None
+        else heading
+        for heading in headings
+    ]
+
+
 def _with_magnitudes(headings: Sequence[Heading], columns: list[int]) -> list[Heading]:
-    """A or Ω is the magnitude of a phase that has no other."""
+    """A, Ω or B1 is the magnitude of a phase that has no other. Beside a B2, B1 is only the first of several."""
     phases, magnitudes = (sum(headings[c].names(part) for c in columns) for part in (Part.PHASE, Part.MAGNITUDE))
-    renamed = list(headings)
-    for column, heading in enumerate(headings):
-        if phases > magnitudes and heading.may_be_magnitude:
-            words = tuple("magnitude" if word in ("a", "ω", "omega") else word for word in heading.words)
-            renamed[column] = dataclasses.replace(heading, words=words)
-    return renamed
+    if phases <= magnitudes:
+        return list(headings)
+    others = {Heading.of(split_unit(heading.text)[0]).name for heading in headings if not heading.may_be_magnitude}
+
+    def has_successor(heading: Heading) -> bool:
+        return tuple("2" if word == "1" else word for word in Heading.of(split_unit(heading.text)[0]).name) in others
+
+    return [h.as_magnitude() if h.may_be_magnitude and not has_successor(h) else h for h in headings]
 
 
 def _is_whole_channel(headings: Sequence[Heading], values: Sequence[Array], column: int) -> bool:
@@ -195,15 +229,19 @@ def _by_number(headings: Sequence[Heading], groups: list[Group], pairs: list[Gro
     return ordered
 
 
-def _from_polar(magnitude: Heading, phase: Heading, radii: Array, angles: Array) -> list[Array]:
+def _from_polar(magnitude: Heading, phase: Heading, radii: Array, angles: Array, reading: Reading) -> list[Array]:
     """I + iQ = magnitude · exp(i · phase)."""
     if magnitude.is_logarithmic:
         raise ValueError(f"gives {magnitude.text!r} in decibels. Convert it to a linear magnitude")
-    turn = phase.turn
+    given = TURNS.get(reading.phase_unit or "")
+    turn = phase.turn or given
+    if given not in (None, turn):
+        raise ValueError(f"gives {phase.text!r}, but phase_unit is {reading.phase_unit!r}. Leave that option out")
     if turn is None and angles.any():
         raise ValueError(
-            f"does not say whether {phase.text!r} is in degrees or radians. Add '_deg' or '_rad' to that heading, "
-            f"or {_AS_THEY_ARE}"
+            f"does not say whether {phase.text!r} is in degrees or radians. Give phase_unit='deg' or 'rad' "
+            "(--phase-unit in a command), or add '_deg' or '_rad' to that name. To take the numbers as they are, "
+            "name the controls u0, u1, …"
         )
     radians = angles if turn is None or turn == math.tau else np.fmod(angles, turn) * (math.tau / turn)
     return [radii * np.cos(radians), radii * np.sin(radians)]

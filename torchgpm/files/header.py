@@ -6,6 +6,7 @@ import re
 from torchgpm.files.headings import Heading, Part
 from torchgpm.files.lines import COMMENT, DELIMITERS, Line, split_cells
 from torchgpm.files.numerals import NUMBER, Row
+from torchgpm.files.units import split_unit
 
 _CLOCK = re.compile(r"\d:\d\d")  # the time of day, which is no time column
 _PROSE = {"vs", "vs.", "versus", "over", "against", "and", "of", "for", "the"}
@@ -69,7 +70,22 @@ def are_units(cells: list[str]) -> bool:
 
 
 def _with_units(header: Row, below: list[Row]) -> Row:
-    """A second line of headings may hold the unit of a phase, or the part of a channel."""
+    """Further lines of headings may hold the part of a channel, and its unit."""
+    number, names = _with_parts(header, below)
+    for _, cells in below:
+        units = [split_unit(f"({cell.strip('()[]')})")[1] for cell in cells]
+        known = sum(unit is not None for unit in units)
+        if 1 < len(cells) <= len(names) and (known > 1 or (known and are_units(cells))):
+            symbols = [unit.symbol if unit and unit.kind not in ("time", "angle") else "" for unit in units]
+            return number, [
+                f"{name} ({symbol})" if name and symbol else name
+                for name, symbol in itertools.zip_longest(names, symbols, fillvalue="")
+            ]
+    return number, names
+
+
+def _with_parts(header: Row, below: list[Row]) -> Row:
+    """The unit of a phase counts as one, since it tells that a column is a phase."""
     number, names = header
     for _, cells in below:
         additions = [cell if _is_unit_or_part(Heading.of(cell)) else "" for cell in cells]

@@ -5,6 +5,8 @@ import math
 import re
 from dataclasses import dataclass
 
+from torchgpm.files.units import split_unit
+
 
 class Part(enum.Enum):
     """Which part of a complex signal a column holds."""
@@ -28,6 +30,9 @@ _PARTS = {
     Part.MAGNITUDE: _set("magnitude mag magn amplitude amplitudes amp amps ampl abs modulus r envelope rabi betrag"),
     Part.PHASE: _set("phase phases phs pha ph phi φ ϕ theta θ arg argument angle phasenwinkel winkel"),
 }
+# Beside a phase, these are its magnitude. B and w are so only as NMR's B1 and w1.
+_MAGNITUDE_SYMBOLS = re.compile(r"(a|ω|omega|ρ|rho|nutation)\d*|(γ|gamma)?b1|(w|ν|nu)1")
+_QUALIFIERS = _set("t rf field frequency freq rate")
 _AFFIXES = {Part.REAL: ("i", "re", "real"), Part.IMAGINARY: ("q", "im", "imag")}  # as in Idata and uq
 _TIME_UNITS = _set("s ms us µs μs ns ps fs sec secs second seconds milliseconds microseconds nanoseconds picoseconds")
 _DEGREES = _set("deg degs degree degrees grad °")
@@ -44,10 +49,15 @@ _MARKERS = _set("marker markers mkr mrk mk trigger trig sync ttl blank blanking"
 _DOUBTFUL_MARKERS = _set("m gate gating enable")
 _ERRORS = _set("err error errors std stdev stderr uncertainty")
 _COUNTING = _set("index idx sample samples samp counter count number no nr point points step slice row")
+_BY_PRODUCTS = _set(
+    "fidelity fidelities infidelity infidelities cost costs history hist pop pops population populations psi rho "
+    "guess init initial old"
+)
 _NOTES = _set("note notes comment comments remark remarks label description kommentar bemerkung")
 
 _TIME = re.compile(
-    r"((sample|start|elapsed)[ _]?)?(t|times?|zeit|temps|tiempo|tempo)[ _/]*(stamps?|points?|axis|list|grid|start)?"
+    r"((sample|start|elapsed)[ _]?)?(t|times?|zeit|temps|tiempo|tempo)[ _/]*"
+    r"(stamps?|points?|axis|list|grid|start|vec(tor)?|arr(ay)?|val(ue)?s)?"
     r"[ _/]*(\(.*\)|\[.*\]|(in[ _])?([mµμunp]|milli|micro|nano|pico)?s(ec(ond)?s?)?)?",
     re.IGNORECASE,
 )
@@ -124,7 +134,14 @@ class Heading:
     @property
     def may_be_magnitude(self) -> bool:
         """Whether it is the usual symbol for one, should there be a phase."""
-        return [word for word in self.name if not word.isdigit() and word != "t"] in (["a"], ["ω"], ["omega"])
+        words = [word for word in Heading.of(split_unit(self.text)[0]).name if word not in _QUALIFIERS]
+        numbers_last = sorted(words, key=str.isdigit)
+        return _MAGNITUDE_SYMBOLS.fullmatch("".join(numbers_last)) is not None
+
+    def as_magnitude(self) -> "Heading":
+        """With that word for its symbol."""
+        kept = (word for word in self.words if word.isdigit() or word in _IGNORED or word == "t")
+        return Heading(self.text, ("magnitude", *kept))
 
     @property
     def is_error_bar(self) -> bool:
@@ -143,6 +160,11 @@ class Heading:
     @property
     def is_note(self) -> bool:
         return not _NOTES.isdisjoint(self.words)
+
+    @property
+    def is_by_product(self) -> bool:
+        """Whether it names what the script that made a pulse would keep beside it."""
+        return not _BY_PRODUCTS.isdisjoint(self.words)
 
     @property
     def is_signal(self) -> bool:

@@ -3,12 +3,10 @@
 import codecs
 import csv
 import re
+from collections.abc import Sequence
 
 from torchgpm.core.limits import MAX_STEPS
-from torchgpm.files.numerals import (
-    close_up,
-    without_groups,
-)
+from torchgpm.files.numerals import close_up, without_groups
 
 Line = tuple[int, str]
 
@@ -63,6 +61,14 @@ def numbered_lines(text: str) -> list[Line]:
         lines.append((len(lines) + 1, line.replace("\r", " ")))
         lines += [(len(lines) + 1 + i, "") for i in range(line.count("\r"))]  # so that later lines keep their numbers
     return lines
+
+
+def lost_value(values: int, empty: Sequence[int]) -> str:
+    """In a single column, an empty cell looks like an empty line. The complaint about the `empty` lines, if any."""
+    is_double_spaced = len(empty) >= values - 1 and all(number % 2 == empty[0] % 2 for number in empty)
+    if not empty or is_double_spaced:
+        return ""
+    return f"line {empty[0]} is empty, so a value may be missing. Fill it in, or remove the line"
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:

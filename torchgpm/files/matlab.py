@@ -1,6 +1,5 @@
 """MATLAB's files: up to version 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
-import re
 import struct
 import warnings
 import zlib
@@ -9,7 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchgpm.files.arrays import Arrays, check_size, chosen
+from torchgpm.files.arrays import Arrays, check_size
+from torchgpm.files.variables import chosen, in_natural_order
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
@@ -18,8 +18,6 @@ _DEEPEST = 8
 _NUMERIC = {b"double", b"single", b"logical"} | {
     b"%sint%d" % (u, bits) for u in (b"", b"u") for bits in (8, 16, 32, 64)
 }
-_NUMBER = re.compile(r"\d+")
-_AXIS = re.compile(r"[xyz](?![a-z])", re.IGNORECASE)
 _NO_NUMBERS = np.array(None)  # stands for a cell, a table or another object
 
 
@@ -40,22 +38,7 @@ def read_mat(file: IO[bytes], variables: Sequence[str] | None, limit: float) -> 
     except Exception as error:  # SciPy raises a dozen kinds
         raise ValueError(f"it is truncated or damaged ({error})") from None
     arrays = dict(_flattened({name: value for name, value in content.items() if not name.startswith("__")}, ""))
-    return {name: arrays[name] for name in chosen(_in_natural_order(list(arrays)), variables)}
-
-
-def _in_natural_order(names: list[str]) -> list[str]:
-    """MATLAB shows no order, so names that differ only in numbers or in x, y, z are sorted among their own places."""
-
-    def family(name: str) -> str:
-        return _NUMBER.sub("", _AXIS.sub("", name))
-
-    def rank(name: str) -> tuple[list[int], list[str]]:
-        return list(map(int, _NUMBER.findall(name))), _AXIS.findall(name.lower())
-
-    waiting: dict[str, list[str]] = {}
-    for name in sorted(names, key=rank):
-        waiting.setdefault(family(name), []).append(name)
-    return [waiting[family(name)].pop(0) for name in names]
+    return {name: arrays[name] for name in chosen(in_natural_order(list(arrays)), variables)}
 
 
 def _check_unpacked_size(file: IO[bytes], byte_order: str, limit: float) -> None:
@@ -109,7 +92,7 @@ def _read_hdf5(file: IO[bytes], variables: Sequence[str] | None, limit: float) -
     try:
         with h5py.File(file, "r") as content:
             found = dict(entries(content, ""))
-            found = {name: found[name] for name in chosen(_in_natural_order(list(found)), variables)}
+            found = {name: found[name] for name in chosen(in_natural_order(list(found)), variables)}
             sizes = (entry.size * max(8, entry.dtype.itemsize) for entry in found.values() if entry is not None)
             check_size(sum(sizes), limit, "what it unpacks to")
             return {name: _NO_NUMBERS if entry is None else _numbers(entry[()]) for name, entry in found.items()}

@@ -1,19 +1,30 @@
 """The one place where the columns of any file become a pulse: which holds the times, and what the grid is."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from torchgpm.files.channels import control_rows
 from torchgpm.files.columns import ADD_TIMES, Array, NoTimesError, rises_evenly, time_column
+from torchgpm.files.labels import Label
 from torchgpm.files.reading import Columns, Reading
 from torchgpm.files.times import Table, infer_grid
 from torchgpm.grid import Grid
 
 
-def as_pulse(columns: Columns, reading: Reading) -> tuple[Array, Grid]:
-    """The controls, (rows, samples), and their grid."""
+@dataclass(frozen=True)
+class Pulse:
+    controls: Array  # (rows, samples)
+    grid: Grid
+    labels: list[Label]  # one for each row
+    time: int | None  # the column that held the times
+    channels: list[int]  # the leading column of each channel, in the order of the rows
+
+
+def as_pulse(columns: Columns, reading: Reading) -> Pulse:
     if reading.duration is not None and not _states_times(columns):
         _refuse_unnamed_times(columns)
-        return _without_times(columns, reading.duration, reading.interpolation)
+        return _without_times(columns, reading.duration, reading.interpolation, reading)
     try:
         return _with_times(columns, reading)
     except NoTimesError:
@@ -24,9 +35,9 @@ def as_pulse(columns: Columns, reading: Reading) -> tuple[Array, Grid]:
     expected, interpolation = reading.expected, reading.interpolation
     if interpolation is None and columns.has_times is None and len(columns.lines) == expected.samples:
         interpolation = expected.interpolation
-    controls, grid = _without_times(columns, expected.duration, interpolation)
-    reading.assume(f"holds no times, so it was read on {grid}. --duration gives it another length")
-    return controls, grid
+    pulse = _without_times(columns, expected.duration, interpolation, reading)
+    reading.assume(f"holds no times, so it was read on {pulse.grid}. duration= or --duration gives another length")
+    return pulse
 
 
 def _states_times(columns: Columns) -> bool:
@@ -35,7 +46,7 @@ def _states_times(columns: Columns) -> bool:
     return bool(columns.has_times) or is_delay or any(heading.is_time for heading in columns.headings)
 
 
-def _with_times(columns: Columns, reading: Reading) -> tuple[Array, Grid]:
+def _with_times(columns: Columns, reading: Reading) -> Pulse:
     if columns.has_times is False:
         raise NoTimesError(f"{columns.subject}. Give duration= or, in a command, --duration")
     is_stated = _states_times(columns)
@@ -47,7 +58,7 @@ def _with_times(columns: Columns, reading: Reading) -> tuple[Array, Grid]:
         raise type(error)(f"{columns.subject} {error}") from None
     times = columns.values[time]
     is_named = columns.headings[time].is_time or bool(columns.has_times)
-    controls = _controls(columns, time)
+    controls, labels, channels = _controls(columns, time, reading)
     try:
         if times.imag.any():
             raise ValueError(f"line {columns.lines[int((times.imag != 0).argmax())]} has a complex time")
@@ -61,9 +72,9 @@ def _with_times(columns: Columns, reading: Reading) -> tuple[Array, Grid]:
             raise
         kind = ValueError if is_stated or rises_evenly(times.real) else NoTimesError
         raise kind(f"{error}. The first column was taken for the times. If it is not: {ADD_TIMES}") from None
-    if columns.doubt and table.starts_elsewhere() and (heading.text or not columns.is_trace):
+    if columns.doubt and (heading.text if columns.is_trace else table.starts_elsewhere()):
         raise ValueError(columns.doubt)  # such times cannot show that the first row was lost
-    return controls, grid
+    return Pulse(controls, grid, labels, time, channels)
 
 
 def _refuse_unnamed_times(columns: Columns) -> None:
@@ -84,7 +95,7 @@ def _refuse_unnamed_times(columns: Columns) -> None:
             )
 
 
-def _without_times(columns: Columns, duration: float, interpolation: str | None) -> tuple[Array, Grid]:
+def _without_times(columns: Columns, duration: float, interpolation: str | None, reading: Reading) -> Pulse:
     if columns.doubt:
         raise ValueError(columns.doubt)
     for heading, values in zip(columns.headings, columns.values, strict=True):
@@ -99,11 +110,12 @@ def _without_times(columns: Columns, duration: float, interpolation: str | None)
     intervals = len(columns.lines) - (kind == "linear")
     if not intervals:
         raise ValueError(f"line {columns.lines[0]} holds the only sample, but a linear pulse needs two")
-    return _controls(columns, None), Grid(duration, intervals, kind)
+    controls, labels, channels = _controls(columns, None, reading)
+    return Pulse(controls, Grid(duration, intervals, kind), labels, None, channels)
 
 
-def _controls(columns: Columns, time: int | None) -> Array:
+def _controls(columns: Columns, time: int | None, reading: Reading) -> tuple[Array, list[Label], list[int]]:
     try:
-        return control_rows(columns.headings, columns.values, time)
+        return control_rows(columns.headings, columns.values, time, reading)
     except ValueError as error:
         raise ValueError(f"{columns.subject} {error}") from None

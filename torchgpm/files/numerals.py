@@ -52,7 +52,7 @@ def number_at(line: int, cells: list[str], column: int, *, real: bool = False) -
         return cell
     where = f"line {line}, column {column + 1}"
     if not cell:
-        raise ValueError(f"{where} is missing a value")
+        raise ValueError(f"{where} is missing a value. Fill it in or, if no sample was taken there, remove that row")
     if cell.lower().lstrip("+-") in ("nan", "inf", "infinity"):
         raise ValueError(f"{where} is {'NaN' if math.isnan(float(cell.lstrip('+-'))) else 'infinite'}")
     raise ValueError(f"{where} holds {cell[:40]!r}, which is not a plain number")

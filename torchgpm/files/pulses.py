@@ -1,10 +1,11 @@
-"""Pulse files. We write CSV for people and instruments and NPZ for batches, and read what labs have."""
+"""Reading a pulse from our own files and from those that labs have, each by the reader of its kind."""
 
 import dataclasses
 import io
 import math
 import os
 import re
+import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,18 +15,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpm.core.inputs import ArrayLike, as_list, as_tensor, require
-from torchgpm.core.naming import as_time_unit, with_unit
+from torchgpm.core.inputs import as_tensor
 from torchgpm.files import arrays, bruker, matlab, workbooks
-from torchgpm.files.atomic import PathLike, atomic_write
-from torchgpm.files.columns import own_order
+from torchgpm.files.atomic import PathLike
+from torchgpm.files.labels import Label, check_units, note_mixed_units, note_time_unit, order_by_name
 from torchgpm.files.lines import decode
-from torchgpm.files.meaning import as_pulse
+from torchgpm.files.meaning import Pulse, as_pulse
 from torchgpm.files.reader import own_columns, read_columns
 from torchgpm.files.reading import Columns, Reading, lines_called
-from torchgpm.files.tables import format_table
 from torchgpm.files.times import Table, check_times, infer_grid, other_duration
+from torchgpm.files.variables import assumed_order, chosen, refuse_strays
 from torchgpm.grid import Grid, check_controls_shape
+from torchgpm.problem import Problem
 
 VERSION = 1
 MAX_TEXT_BYTES = 50_000_000
@@ -34,72 +35,21 @@ MAX_ARRAY_BYTES = 2_000_000_000
 _OWN_ARRAYS = ("version", "controls", "duration", "intervals", "interpolation")
 _STAMP = re.compile(r"torchgpm\W+pulse\W+version=(\d{1,9})", re.IGNORECASE)
 _GRID = re.compile(r"duration=([\d.,e+-]*\d)\W+intervals=(\d{1,9})\W+interpolation=(linear|constant)", re.IGNORECASE)
+_WRITTEN_ONLY = {
+    "OpenQASM": re.compile(r"^OPENQASM \d", re.MULTILINE),
+    "Pulseq": re.compile(r"^\[VERSION\]\s+major ", re.MULTILINE),
+    "JSON, such as a Pulser sequence,": re.compile(r'\A\s*\{\s*"'),
+}
+_EXPORT_AS_CSV = "is written only. Export the pulse as CSV too, and read that"
 
 
-def save_pulse(
-    path: PathLike, controls: ArrayLike, grid: Grid, *, names: Sequence[str] | None = None, time_unit: str | None = None
-) -> None:
-    """Write one pulse as CSV with a time column or, if `path` ends in .npz, any batch of pulses as NumPy arrays.
-
-    `names` are the headings of the controls' columns in a CSV, and `time_unit` goes into that of the times.
-    """
-    is_array = Path(path).suffix.lower() == ".npz"
-    if isinstance(controls, Tensor | np.ndarray):  # which may be a small array that was expanded
-        _check_size(path, 4 * math.prod(controls.shape))
-    controls = as_tensor("controls", controls, real=True).detach().cpu()
-    check_controls_shape("controls", controls, require("grid", grid, Grid))
-    check_fits_file(path, controls, grid)
-    content = _as_arrays(controls, grid) if is_array else _as_text(controls, grid, names, as_time_unit(time_unit))
-    _check_size(path, len(content))
-    with atomic_write(path) as file:
-        file.write(content)
-
-
-def check_fits_file(path: PathLike, controls: Tensor, grid: Grid) -> None:
-    """Refuse a pulse that is clearly too large for its file, before any of it is formatted."""
-    if Path(path).suffix.lower() == ".npz":
-        _check_size(path, controls.numel() * controls.element_size())
-    elif controls.ndim == 2:
-        picked = torch.linspace(0, grid.samples - 1, min(grid.samples, 97), device="cpu").long()
-        numbers = torch.cat([grid.times[None, picked], controls[:, picked].double().cpu()]).flatten().tolist()
-        per_line = sum(len(repr(number)) + 1 for number in numbers) / len(picked)
-        _check_size(path, 0.8 * per_line * grid.samples)
-
-
-def _check_size(path: PathLike, size: float) -> None:
-    if Path(path).suffix.lower() != ".npz" and size > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"{path} would be too large to read back: the limit for text is {MAX_TEXT_BYTES / 1e6:g} MB. "
-            "Use a .npz file"
-        )
-    if size > MAX_ARRAY_BYTES:
-        raise ValueError(
-            f"{path} would be too large to read back: the limit is {MAX_ARRAY_BYTES / 1e9:g} GB. "
-            "Save fewer pulses at once"
-        )
-
-
-def _as_arrays(controls: Tensor, grid: Grid) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, version=VERSION, controls=controls.numpy(), times=grid.times.numpy(), **vars(grid))
-    return buffer.getvalue()
-
-
-def _as_text(controls: Tensor, grid: Grid, names: Sequence[str] | None, time_unit: str | None) -> bytes:
-    if controls.ndim > 2:
-        raise ValueError(f"a CSV holds one pulse, but controls has shape {tuple(controls.shape)}. Save a batch as .npz")
-    headings = [f"u{row}" for row in range(len(controls))] if names is None else list(map(str, as_list("names", names)))
-    time = with_unit("time", time_unit)
-    if len({time, *headings}) != len(controls) + 1 or len(headings) != len(controls):
-        raise ValueError(f"names must be {len(controls)} different headings other than {time!r}, but is {headings}")
-    if not all(any(map(str.isalnum, heading)) for heading in headings):
-        raise ValueError(f"each of names must hold a letter or a digit, but names is {headings}")
-    if own_order(headings) != list(range(len(headings))):
-        raise ValueError(f"names {headings} would be read back in another order. Put I before Q, and u0 before u1")
-    stamp = f"# torchgpm pulse version={VERSION} duration={grid.duration!r} intervals={grid.intervals} "
-    stamp += f"interpolation={grid.interpolation}" + " float32" * (controls.dtype == torch.float32)
-    columns = {time: grid.times.tolist(), **dict(zip(headings, controls.tolist(), strict=True))}
-    return f"{stamp}\n{format_table(columns)}".encode()
+@dataclasses.dataclass(frozen=True)
+class _Contents:
+    controls: Tensor
+    grid: Grid
+    labels: Sequence[Label] = ()  # one for each row, if the file has any
+    time_heading: str = ""
+    is_own: bool = False
 
 
 def load_pulse(
@@ -111,6 +61,8 @@ def load_pulse(
     peak: float | None = None,
     sheet: str | None = None,
     variables: Sequence[str] | None = None,
+    phase_unit: str | None = None,
+    problem: Problem | None = None,
 ) -> tuple[Tensor, Grid]:
     """Read (controls, grid) from a table, a Bruker shape, an oscilloscope's CSV, or .npz, .npy, .mat or .xlsx.
 
@@ -123,18 +75,30 @@ def load_pulse(
         duration: for a file that holds no times. Its samples are held, unless `interpolation` is `"linear"`.
         peak: the control that 100% stands for in a Bruker shape. The default is 1.
         sheet: the sheet to read, in a workbook with several tables.
-        variables: the arrays to read from a .mat or .npz file that holds others too.
+        variables: the arrays to read from a .mat or .npz file that holds others too. A .mat file shows no order,
+            so a warning tells if one had to be assumed without them.
+        phase_unit: `"deg"` or `"rad"`, for a phase whose name does not say.
+        problem: the one that the pulse is for. The rows are ordered by the names of its channels, other units than
+            theirs are refused, and its grid settles what the file leaves open. A warning tells what was assumed.
     """
-    return read_pulse_file(path, Reading(interpolation, decimal, duration, peak, sheet, variables))
+    assumptions: list[str] = []
+    reading = Reading(
+        interpolation, decimal, duration, peak, sheet, variables, phase_unit, problem, assume=assumptions.append
+    )
+    pulse = read_pulse_file(path, reading)
+    for assumption in assumptions:
+        warnings.warn(f"{path} {assumption}", stacklevel=2)
+    return pulse
 
 
 def read_pulse_file(path: PathLike, reading: Reading) -> tuple[Tensor, Grid]:
-    """`load_pulse`, for which a command can say what its problem expects."""
+    """`load_pulse`, for which a command can say what 100% is, and where its notices go."""
     try:
         if Path(path).suffix.lower() == ".qasm":
-            raise ValueError("OpenQASM is written only. Export the pulse as CSV too, and read that")
+            raise ValueError(f"OpenQASM {_EXPORT_AS_CSV}")
         with Path(path).open("rb") as file:
-            controls, grid = _read(file, Path(path).suffix.lower(), reading)
+            contents = _read(file, Path(path).suffix.lower(), reading)
+        grid = contents.grid
         if reading.interpolation not in (None, grid.interpolation):
             raise ValueError(
                 f"it holds a {grid.interpolation} pulse, but interpolation is {reading.interpolation!r}. "
@@ -142,12 +106,37 @@ def read_pulse_file(path: PathLike, reading: Reading) -> tuple[Tensor, Grid]:
             )
         if reading.duration is not None and not math.isclose(reading.duration, grid.duration):
             raise ValueError(other_duration(grid, reading.duration))
+        if reading.phase_unit is not None and not any(label.is_polar for label in contents.labels):
+            raise ValueError(
+                "phase_unit is for an amplitude and a phase, but it names no such pair. "
+                "Call them 'amplitude' and 'phase', or leave that option out"
+            )
+        return _checked_rows(contents, reading), grid
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    return controls, grid
 
 
-def _read(file: io.BufferedReader, suffix: str, reading: Reading) -> tuple[Tensor, Grid]:
+def _checked_rows(contents: _Contents, reading: Reading) -> Tensor:
+    """The controls in the order of the problem's rows, once their number and their units fit it."""
+    controls, labels, problem = contents.controls, contents.labels, reading.problem
+    if problem is None:
+        if not contents.is_own:
+            note_mixed_units(labels, reading.assume)
+        return controls
+    if controls.shape[-2] != problem.system.rows:
+        raise ValueError(
+            f"it has {controls.shape[-2]} controls, but the problem has {problem.system.rows}. "
+            "Beside the time, keep one column for each drive and bath, and no markers"
+        )
+    if not labels:
+        return controls
+    order = order_by_name(labels, reading.names, reading.assume)
+    check_units([labels[row] for row in order], problem.naming, reading.assume)
+    note_time_unit(contents.time_heading, problem.time_unit, reading.assume)
+    return controls[order]
+
+
+def _read(file: io.BufferedReader, suffix: str, reading: Reading) -> _Contents:
     """The first bytes tell the kind of file, since a Bruker shape has no suffix and others may have a wrong one."""
     start, size = file.peek(128)[:128], os.fstat(file.fileno()).st_size
     is_oldest_mat = suffix == ".mat" and start[2:4] == start[6:8] == b"\0\0"
@@ -156,13 +145,15 @@ def _read(file: io.BufferedReader, suffix: str, reading: Reading) -> tuple[Tenso
             return _read_archive(file, reading)
     if start.startswith(b"\x93NUMPY"):
         reading.allow_only(None)
-        with arrays.naming_damage():
-            return _from_arrays({"": arrays.read_npy(file, size, MAX_ARRAY_BYTES)}, reading)
+        with arrays.naming_damage(), lines_called("sample"):
+            array = arrays.read_npy(file, size, MAX_ARRAY_BYTES)
+            return _from_columns(arrays.as_columns({"": array}, MAX_ARRAY_BYTES), reading)
     if re.match(rb"MATLAB \d\.\d MAT-file", start) or is_oldest_mat:
         reading.allow_only("variables")
         arrays.check_size(size, MAX_ARRAY_BYTES)
         with arrays.naming_damage():
-            return _from_arrays(matlab.read_mat(file, reading.variables, MAX_ARRAY_BYTES), reading)
+            named = matlab.read_mat(file, reading.variables, MAX_ARRAY_BYTES)
+            return _from_variables(named, reading, shows_order=False)
     if start.startswith(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"):
         raise ValueError(
             "it is neither text nor .xlsx, but an .xls workbook or one with a password. "
@@ -174,14 +165,23 @@ def _read(file: io.BufferedReader, suffix: str, reading: Reading) -> tuple[Tenso
     return _read_text(decode(content), reading)
 
 
-def _from_columns(columns: Columns, reading: Reading) -> tuple[Tensor, Grid]:
-    controls, grid = as_pulse(columns, reading)
-    return torch.from_numpy(controls), grid
+def _from_columns(columns: Columns, reading: Reading) -> _Contents:
+    return _contents(columns, as_pulse(columns, reading))
 
 
-def _from_arrays(named: arrays.Arrays, reading: Reading) -> tuple[Tensor, Grid]:
+def _contents(columns: Columns, pulse: Pulse) -> _Contents:
+    time_heading = "" if pulse.time is None else columns.headings[pulse.time].text
+    return _Contents(torch.from_numpy(pulse.controls), pulse.grid, pulse.labels, time_heading)
+
+
+def _from_variables(named: arrays.Arrays, reading: Reading, *, shows_order: bool) -> _Contents:
     with lines_called("sample"):
-        return _from_columns(arrays.as_columns(named, MAX_ARRAY_BYTES), reading)
+        columns = arrays.as_columns(named, MAX_ARRAY_BYTES)
+        pulse = as_pulse(columns, reading)
+    refuse_strays(columns, pulse, reading.variables)
+    if not shows_order and (assumption := assumed_order(columns, pulse, reading.variables)):
+        reading.assume(assumption)
+    return _contents(columns, pulse)
 
 
 def _check_version(version: int) -> None:
@@ -189,7 +189,7 @@ def _check_version(version: int) -> None:
         raise ValueError(f"it has format version {version}, and this torchgpm reads up to {VERSION}. Upgrade torchgpm")
 
 
-def _read_archive(file: IO[bytes], reading: Reading) -> tuple[Tensor, Grid]:
+def _read_archive(file: IO[bytes], reading: Reading) -> _Contents:
     with zipfile.ZipFile(file) as archive:
         if workbooks.WORKBOOK in archive.namelist():
             reading.allow_only("sheet")
@@ -201,8 +201,8 @@ def _read_archive(file: IO[bytes], reading: Reading) -> tuple[Tensor, Grid]:
             raise ValueError("it is an archive, but neither .npz nor .xlsx. Unpack it, or save its table as CSV")
         if not {"version", "controls", "intervals"} <= set(names):
             reading.allow_only("variables")
-            named = arrays.read_npz(archive, arrays.chosen(names, reading.variables), MAX_ARRAY_BYTES)
-            return _from_arrays(named, reading)
+            named = arrays.read_npz(archive, chosen(names, reading.variables), MAX_ARRAY_BYTES)
+            return _from_variables(named, reading, shows_order=True)
         reading.allow_only(None)
         if missing := [name for name in _OWN_ARRAYS if name not in names]:
             raise ValueError(f"it lacks the array {missing[0]!r}. Save the pulse by save_pulse")
@@ -210,27 +210,32 @@ def _read_archive(file: IO[bytes], reading: Reading) -> tuple[Tensor, Grid]:
     _check_version(int(version))
     controls, grid = as_tensor("controls", values, real=True), Grid(duration.item(), intervals.item(), str(kind))
     check_controls_shape("controls", controls, grid)
-    return controls, grid
+    return _Contents(controls, grid)
 
 
-def _read_text(text: str, reading: Reading) -> tuple[Tensor, Grid]:
+def _read_text(text: str, reading: Reading) -> _Contents:
+    for kind, mark in _WRITTEN_ONLY.items():
+        if mark.search(text, endpos=1000) and not _STAMP.search(text):
+            raise ValueError(f"{kind} {_EXPORT_AS_CSV}")
     stamp = _STAMP.search(text)
     if stamp is None and bruker.is_shape(text):
         reading.allow_only("peak")
-        pulse = _from_columns(bruker.read_shape(text, reading.peak or reading.default_peak), reading)
-        if reading.peak is None:
-            reading.assume(f"is in percent, and 100% was read as {reading.default_peak:.6g}. --peak sets that")
-        return pulse
+        reading = bruker.with_settings(text, reading)
+        return _from_columns(bruker.read_shape(text, reading), reading)
     reading.allow_only(None)
     if stamp is None:
         return _from_columns(read_columns(text, reading), reading)
     _check_version(int(stamp[1]))
     columns = read_columns(text, reading, is_own=True)
-    time, values = own_columns(columns)
-    controls, table = torch.from_numpy(values), Table(columns.digits(time), columns.lines)
+    time, rows = own_columns(columns)
+    controls = torch.from_numpy(np.stack([columns.values[column] for column in rows]))
+    table = Table(columns.digits(time), columns.lines)
     if (stated := _GRID.search(text, stamp.end())) is None:
-        return controls, infer_grid(table, reading.interpolation, reading.duration, reading.expected)
-    grid = Grid(float(stated[1].replace(",", ".")), int(stated[2]), stated[3].lower())
-    check_times(table, grid)
-    is_single = text[stated.end() :][:8].lower() == " float32" and torch.equal(controls.float().double(), controls)
-    return controls.float() if is_single else controls, grid
+        grid = infer_grid(table, reading.interpolation, reading.duration, reading.expected)
+    else:
+        grid = Grid(float(stated[1].replace(",", ".")), int(stated[2]), stated[3].lower())
+        check_times(table, grid)
+        if text[stated.end() :][:8].lower() == " float32" and torch.equal(controls.float().double(), controls):
+            controls = controls.float()
+    labels = [Label(columns.headings[column].text) for column in rows]
+    return _Contents(controls, grid, labels, columns.headings[time].text, is_own=True)

@@ -67,8 +67,8 @@ def _values(cells: list[list[str]], decimal: str | None) -> Array:
     return np.array(numbers)[:, 0]
 
 
-def own_columns(table: Columns) -> tuple[int, Array]:
-    """The time column and the controls of a file that `save_pulse` wrote."""
+def own_columns(table: Columns) -> tuple[int, list[int]]:
+    """The time column, and the column of each row, in a file that `save_pulse` wrote."""
     headings = table.headings
     time = next((column for column, heading in enumerate(headings) if heading.is_time), 0)
     # save_pulse puts the time first, so a counter before it was added since.
@@ -78,7 +78,7 @@ def own_columns(table: Columns) -> tuple[int, Array]:
     if any(map(np.iscomplexobj, table.values)):
         raise ValueError("it holds complex numbers, which torchgpm did not write. Remove its first line")
     order = own_order([headings[column].text for column in columns])
-    return time, np.stack([table.values[columns[place]] for place in order])
+    return time, [columns[place] for place in order]
 
 
 def _headings(cells: Cells) -> list[Heading]:
@@ -87,10 +87,16 @@ def _headings(cells: Cells) -> list[Heading]:
     line, names = cells.header or (0, [""] * max(widths, key=lambda width: (widths[width], width)))
     if min(widths) > len(names):
         number, row = cells.rows[0]
-        raise ValueError(f"line {line} names {len(names)} columns, but line {number} has {len(row)}")
+        raise ValueError(
+            f"line {line} names {len(names)} columns, but line {number} has {len(row)}. Give each column a heading"
+        )
     for number, row in cells.rows:
         if len(row) > len(names):
-            raise ValueError(f"line {number} has {len(row)} cells, but the other lines have {len(names)}")
+            extra = next(cell for cell in row[len(names) :] if cell)
+            raise ValueError(
+                f"line {number} has {len(row)} cells, but the other lines have {len(names)}. "
+                f"If {extra[:40]!r} starts a note beside the table, delete the note or move it above the headings"
+            )
     return list(map(Heading.of, names))
 
 

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 
 from torchgpm.core.limits import check_memory
-from torchgpm.files.atomic import PathLike as PathLike
-from torchgpm.files.atomic import atomic_write as atomic_write
+from torchgpm.files.atomic import PathLike, atomic_write
 
 # The newest version of each kind of record. Older versions must keep loading.
 VERSIONS = {"result": 2, "checkpoint": 2, "sweep": 2}

@@ -3,7 +3,7 @@
 import decimal
 import re
 
-from torchgpm.files.lines import Line, split_cells
+from torchgpm.files.lines import Line, lost_value, split_cells
 from torchgpm.files.numerals import NUMBER, is_number, number_at, with_point
 
 _SETTINGS = re.compile(
@@ -35,7 +35,8 @@ def as_plain_table(lines: list[Line]) -> list[Line]:
 
 
 def _has_sample_beside(cells: list[str]) -> bool:
-    return len(cells) > 3 and is_number(cells[3]) and not is_number(cells[2])
+    """Its voltage tells, should its time be lost."""
+    return is_number(next(filter(None, cells[3:5]), "")) and not is_number(cells[2])
 
 
 def _rows(lines: list[Line], delimiter: str) -> list[tuple[int, list[str]]]:
@@ -44,8 +45,9 @@ def _rows(lines: list[Line], delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def _table(headings: list[str], rows: list[tuple[int, list[str]]], delimiter: str) -> list[Line]:
-    first = rows[0][0] if rows else 1
-    numbered = [(first - 1, headings), *rows]
+    if not rows:
+        raise ValueError("it holds an oscilloscope's settings, but no samples")
+    numbered = [(rows[0][0] - 1, headings), *rows]
     return [(number, delimiter.join(f'"{cell}"' for cell in cells)) for number, cells in numbered]
 
 
@@ -92,8 +94,16 @@ def _uncounted(lines: list[Line], delimiter: str) -> list[Line]:
     """Rigol: only voltages, with t0 = … and tInc = … beside the headings."""
     (first, headings), *rest = _rows(lines, delimiter)
     step = _exact(first, [cell.split("=")[-1].strip() for cell in headings], len(headings) - 1)
+    channels = headings[:-2]
+    if len(channels) == 1 and rest:
+        empty = [number for number, line in lines if first < number < rest[-1][0] and not split_cells(line, delimiter)]
+        if complaint := lost_value(len(rest), empty):
+            raise ValueError(complaint)
+    for number, cells in rest:
+        for column in range(len(channels)):
+            number_at(number, cells, column)  # here, since the times shift the columns
     samples = [(number, [str(index * step), *cells]) for index, (number, cells) in enumerate(rest)]
-    return _table(["time", *headings[:-2]], samples, delimiter)
+    return _table(["time", *channels], samples, delimiter)
 
 
 def _exact(line: int, cells: list[str], column: int) -> decimal.Decimal:

@@ -5,9 +5,10 @@ import re
 from dataclasses import dataclass
 
 from torchgpm.core.limits import check_memory
+from torchgpm.files.frames import without_numbering
 from torchgpm.files.header import are_known, are_units, find_header
 from torchgpm.files.headings import Heading
-from torchgpm.files.lines import COMMENT, DELIMITERS, LONGEST_PREAMBLE, Line, check_row_count, split_cells
+from torchgpm.files.lines import COMMENT, DELIMITERS, LONGEST_PREAMBLE, Line, check_row_count, lost_value, split_cells
 from torchgpm.files.numerals import NUMBER, PLACEHOLDER, Row, close_up, is_number, is_word, number_at, with_point
 
 TRANSPOSE = "Transpose the table, so that each time has a line of its own"
@@ -37,7 +38,7 @@ def read_cells(lines: list[Line], decimal: str | None) -> Cells:
     check_memory(_BYTES_PER_CELL * width * len(content), f"a table of {len(content):,} lines and {width} columns")
     rows = [(number, split_cells(line, delimiter)) for number, line in content[start:]]
     header = find_header(_preamble(lines, rows), delimiter, max(len(cells) for _, cells in rows))
-    doubt = ""
+    rows, doubt = (rows, "") if header else without_numbering(rows)
     if start and (header is None or header[0] < content[start - 1][0]):
         number, line = content[start - 1]
         cells = split_cells(line, delimiter)
@@ -70,8 +71,14 @@ def _is_one_column(cells: list[str], decimal: str | None) -> bool:
     single = [is_number(cell) and (decimal == "," or "," not in cell) for cell in cells]
     if not any(single):
         return False
-    rest = cells[single.index(True) :]
+    above, rest = cells[: single.index(True)], cells[single.index(True) :]
+    if sum(map(_is_row_of_several, above)) > sum(single):
+        return False  # a table, some of whose rows have lost a cell
     return 2 * sum(single) > len(rest) or (single[-1] and all(map(is_number, rest)) and sum(single) > 1)
+
+
+def _is_row_of_several(line: str) -> bool:
+    return not is_number(line) and any(_is_sound_row(line, delimiter) for delimiter in DELIMITERS)
 
 
 def _first_of_column(content: list[Line]) -> int:
@@ -98,14 +105,10 @@ def _one_column(lines: list[Line], content: list[Line], start: int) -> Cells:
     for number, name in above[-2:]:
         if are_known([name]) and len(name.split()) <= 3 and not (header and are_units([name])):
             header = (number, [name])
-    # In a single column, an empty cell looks like an empty line.
     first = above[-1][0] if header else rows[0][0]
     empty = [number for number, line in lines if first < number < rows[-1][0] and not _alone(line)]
-    is_double_spaced = len(empty) >= len(rows) - 1 and all(number % 2 == empty[0] % 2 for number in empty)
-    doubt = ""
-    if empty and not is_double_spaced:
-        doubt = f"line {empty[0]} is empty, so a value may be missing. Fill it in, or remove the line"
-    elif start and (header is None or header[0] < content[start - 1][0]):
+    doubt = lost_value(len(rows), empty) or ("" if header else without_numbering(rows)[1])
+    if not doubt and start and (header is None or header[0] < content[start - 1][0]):
         number, line = content[start - 1]
         is_next = number + 1 == rows[0][0] and len(_alone(line).split()) == 2 and is_number(_alone(line).split()[1])
         if is_next or (header and not are_units([_alone(line)])):
@@ -121,7 +124,11 @@ def _find_start(content: list[Line]) -> tuple[int, str]:
     """The first row of data, and its delimiter. What comes before is titles and headings."""
     for start, delimiter in itertools.product(range(min(len(content), LONGEST_PREAMBLE)), DELIMITERS):
         if _is_sound_row(content[start][1], delimiter) or _follows_header(content, start, delimiter):
-            while start and _is_damaged_row(content[start - 1][1], delimiter):
+            width = len(split_cells(content[start][1], delimiter))
+            while start and (
+                _is_damaged_row(above := content[start - 1][1], delimiter)
+                or _lacks_first_cell(split_cells(above, delimiter), width)
+            ):
                 start -= 1
             if start and _is_earlier_row(content[start - 1][1], content[start][1], delimiter):
                 number, line = content[start - 1]
@@ -155,6 +162,11 @@ def _is_damaged_row(line: str, delimiter: str) -> bool:
         return True
     is_title = delimiter == " " and any(cell.isalpha() and cell.lower() not in ("nan", "inf") for cell in rest)
     return is_number(first) and delimiter in line and not is_title
+
+
+def _lacks_first_cell(cells: list[str], width: int) -> bool:
+    is_header = cells == ["", "0"]  # of a series without a name, in pandas
+    return len(cells) == width and not cells[0] and all(map(is_number, cells[1:])) and not is_header
 
 
 def _is_earlier_row(line: str, following: str, delimiter: str) -> bool:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchgpm import plots
 from torchgpm.core.inputs import as_count, require
-from torchgpm.files.records import PathLike
+from torchgpm.files.atomic import PathLike
 from torchgpm.monitoring import metrics
 from torchgpm.monitoring.metrics import entries
 from torchgpm.plots.canvas import to_image

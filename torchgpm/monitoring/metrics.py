@@ -13,9 +13,9 @@ from torchgpm.problem import Problem
 from torchgpm.problem.landscape import Landscape
 
 
-def residual(problem: Problem, controls: Tensor, derivative: Tensor, step: Tensor | float = 1.0) -> Tensor:
-    """‖u − Pr(u − step · grad)‖, which the projected maximum principle says is zero at an optimum."""
-    move = _admissible(problem, controls, step * derivative / weights_on(problem.grid, controls.device, controls.dtype))
+def residual(problem: Problem, controls: Tensor, derivative: Tensor) -> Tensor:
+    """‖u − Pr(u − grad)‖, which the projected maximum principle says is zero at an optimum."""
+    move = _admissible(problem, controls, derivative / weights_on(problem.grid, controls.device, controls.dtype))
     return inner(move, move, problem.grid).sqrt()
 
 

@@ -12,6 +12,14 @@ _PATIENCE = 6  # Gauss–Newton steps without progress, after which a member tur
 _PROGRESS = 0.9  # the factor by which the cost, or the odds against the target, must fall to count as progress
 _RETRY = 0.02  # a member returns to Gauss–Newton steps once its cost has fallen by this factor
 
+# What the choice of a step rests on, for a member that has taken none.
+_FIRST_RECORD = {
+    "left_at": 0.0,  # the cost at which it turned to L-BFGS, or 0 while it takes Gauss–Newton steps
+    "slow_steps": 0.0,
+    "cost_mark": torch.inf,  # this and the next as they were at the last progress
+    "odds_mark": torch.inf,
+}
+
 
 class Automatic(LBFGS):
     """It decides by the costs alone, never by a clock. Its closure is a run's evaluator, which has `squares`.
@@ -23,19 +31,20 @@ class Automatic(LBFGS):
 
     def suggest_scales(self, size: Tensor, units: Tensor) -> None:
         super().suggest_scales(size, units)
-        self.state[self.param_groups[0]["params"][0]]["first_radius"] = size
+        self._run_state["first_radius"] = size
 
     def forget(self, members: Tensor) -> None:
         super().forget(members)
-        state = self.state[self.param_groups[0]["params"][0]]
-        for name, fresh in {"left_at": 0, "slow_steps": 0, "cost_mark": torch.inf, "odds_mark": torch.inf}.items():
-            if name in state:
-                state[name] = torch.where(members.to(state[name].device), fresh, state[name])
+        state = self._run_state
+        for name in _FIRST_RECORD.keys() & state.keys():
+            state[name] = torch.where(members.to(state[name].device), _FIRST_RECORD[name], state[name])
 
     def _update(self, controls: Tensor, group: Group, state: State, closure: Closure, cost: Tensor) -> None:
+        if "left_at" not in state:
+            state |= {name: torch.full_like(cost, first) for name, first in _FIRST_RECORD.items()}
         gradient, moved = controls.grad, torch.zeros_like(cost, dtype=torch.bool)
-        was_quasi_newton = state.get("left_at", torch.zeros_like(cost)) > 0
-        tries = ~was_quasi_newton | (cost < _RETRY * state.get("left_at", 0))
+        was_quasi_newton = state["left_at"] > 0
+        tries = ~was_quasi_newton | (cost < _RETRY * state["left_at"])
         (members,) = tries.nonzero().T
         if len(members):
             moved = marquardt.move(
@@ -59,15 +68,13 @@ class Automatic(LBFGS):
         marks = {"cost_mark": cost.abs(), "odds_mark": odds}
         progress = returned
         for name, value in marks.items():
-            progress = progress | (value < _PROGRESS * state.get(name, torch.inf))
+            progress = progress | (value < _PROGRESS * state[name])
         for name, value in marks.items():
-            state[name] = torch.where(
-                progress & tried, torch.fmin(value, state.get(name, value)), state.get(name, value)
-            )
-        state["slow_steps"] = torch.where(progress, 0, state.get("slow_steps", 0 * cost) + 1)
+            state[name] = torch.where(progress & tried, torch.fmin(value, state[name]), state[name])
+        state["slow_steps"] = torch.where(progress, 0, state["slow_steps"] + 1)
         leaves = ~moved | (state["slow_steps"] >= _PATIENCE)
-        left_at = leaves * cost.abs().clamp(min=torch.finfo(cost.dtype).tiny)
-        state["left_at"] = torch.where(tried, left_at, state.get("left_at", left_at))
+        left_at = leaves * marks["cost_mark"].clamp(min=torch.finfo(cost.dtype).tiny)
+        state["left_at"] = torch.where(tried, left_at, state["left_at"])
 
     def _quasi_newton_step(
         self,

@@ -97,6 +97,12 @@ class ProjectedOptimizer(torch.optim.Optimizer):
         hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
         return bool(hooks) or not type(self).__module__.startswith("torchgpm.")
 
+    @property
+    def _run_state(self) -> State:
+        """Of the one parameter that `optimize` gives an optimizer."""
+        state: State = self.state[self.param_groups[0]["params"][0]]
+        return state
+
     def suggest_scales(self, size: Tensor, units: Tensor) -> None:
         """Hear from `optimize` each row's unit, and the norm in those units of a pulse that has a large effect."""
 

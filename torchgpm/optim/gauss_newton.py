@@ -36,7 +36,7 @@ class GaussNewton(ProjectedOptimizer):
         return value.shape == (*controls.shape[:-1], 1) if is_per_row else super()._fits(name, value, controls)
 
     def suggest_scales(self, size: Tensor, units: Tensor) -> None:
-        self.state[self.param_groups[0]["params"][0]]["units"] = units
+        self._run_state["units"] = units
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:

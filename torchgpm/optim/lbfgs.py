@@ -54,10 +54,10 @@ class LBFGS(ClosureOptimizer):
         return super()._fits(name, value, controls)
 
     def suggest_scales(self, size: Tensor, units: Tensor) -> None:
-        self.state[self.param_groups[0]["params"][0]].update(radius=size, units=units)
+        self._run_state.update(radius=size, units=units)
 
     def forget(self, members: Tensor) -> None:
-        state = self.state[self.param_groups[0]["params"][0]]
+        state = self._run_state
         state["outdated"] = state.get("outdated", 0) + members.to(state["radius"])
 
     def restart(

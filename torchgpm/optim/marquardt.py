@@ -23,6 +23,7 @@ _BOLD_SHARE = 0.02  # of its promise, which such a model must keep
 _REJECTED = 4.0  # a trial that raises the cost multiplies the damping by this
 _RELAXED = 0.15  # and one that gains what the model promised, by this
 _LEAST_DISTANCE = 1e-7
+_FADING = 0.5  # the most by which the gain that scales the damping falls in one step
 
 
 def move(
@@ -137,10 +138,17 @@ def _metric(
         state.setdefault("first_norm", size.to(controls.dtype).view(batch))
         distance = (size / state["first_norm"].reshape(-1)).nan_to_num(0)
     gain = (sizes / scales).sum((1, 2)) / min(jacobian.shape[1], jacobian.shape[2:].numel())
-    distances = state.get("distance", controls.new_ones(batch)).reshape(-1)
-    state["distance"] = distances.index_copy(0, members, distance.to(distances.dtype)).view(batch)
+    _note(state, "distance", members, distance, controls.new_ones(batch))
+    if "gain" in state:  # where the pulse has lost its grip, as under a strong bath, the steps must not grow to make up
+        gain = torch.fmax(gain, _FADING * state["gain"].reshape(-1)[members])
+    _note(state, "gain", members, gain, controls.new_zeros(batch))
     factor = (gain * distance.clamp(_LEAST_DISTANCE, 1)).nan_to_num(0)
     return torch.where(factor > 0, factor, 1.0)[:, None, None] * scales
+
+
+def _note(state: State, name: str, members: Tensor, values: Tensor, blank: Tensor) -> None:
+    """Replace the entries of some `members` of the flattened batch."""
+    state[name] = state.get(name, blank).reshape(-1).index_copy(0, members, values.to(blank.dtype)).view_as(blank)
 
 
 def _stiffness(damped: Tensor, squares: Squares, constraint: ConvexSet | None, like: Tensor) -> Tensor:

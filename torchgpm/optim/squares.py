@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgpm.core.batch import flatten
 
-_SLIGHT = 1e-2
+_SLIGHT = 1e-2  # of a Jacobian, the most by which it is corrected
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,7 @@ class Squares:
         size = residuals.square().sum(-1, keepdim=True)
         error = (wanted - residuals @ jacobian) / size
         # A gradient that is mostly the engine's error, as beside a far larger penalty, must not spoil the Jacobian.
-        is_slight = error.square().sum(-1, keepdim=True) * size < _SLIGHT**2 * jacobian.square().sum(
-            (1, 2), keepdim=True
-        )
+        is_slight = error.square().sum(-1, keepdim=True) * size < (_SLIGHT * _norms(jacobian)) ** 2
         corrected = torch.baddbmm(jacobian, residuals.mT, torch.where(is_slight, error, 0))
         return dataclasses.replace(self, jacobian=corrected.view_as(self.jacobian))
 
@@ -79,6 +77,11 @@ class Squares:
         triangle = torch.linalg.qr(torch.cat([jacobian, self.residuals.unsqueeze(-1)], -1), mode="r").R[:, :-1]
         jacobian = triangle[..., :-1].unflatten(-1, self.jacobian.shape[2:])
         return dataclasses.replace(self, residuals=triangle[..., -1], jacobian=jacobian)
+
+
+def _norms(matrices: Tensor) -> Tensor:
+    norms: Tensor = torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
+    return norms
 
 
 # Maps members of the flattened batch, or None for all, to their squares: the faithful model, after any bolder ones.

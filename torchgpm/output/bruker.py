@@ -27,6 +27,8 @@ class BrukerShape(Instrument):
             "##ORIGIN= torchgpm",
             "##OWNER= <torchgpm>",
             *(f"$$ {line}" for line in self.instructions(controls, grid)),
+            f"$$ In the problem's units: duration {grid.duration:.17g}, full scale {self.full_scale(controls):.9g}.",
+            *([f"$$ I is row {self.pair[0]} and Q is row {self.pair[1]}."] if len(self.pair) == 2 else []),
             f"##MINX= {percent.min():.6E}",
             f"##MAXX= {percent.max():.6E}",
             f"##MINY= {degrees.min():.6E}",
@@ -47,9 +49,12 @@ class BrukerShape(Instrument):
 
     def instructions(self, controls: Tensor, grid: Grid) -> list[str]:
         peak = self.hertz * self.full_scale(controls)
-        return [
+        lines = [
             f"Duration: {grid.duration * self.request.unit * 1e6:.9g} us.",
             f"Peak power: 100% is an RF field of {peak:.9g} Hz,",
             f"at which a hard 90 degree pulse takes {1e6 / (4 * peak):.6g} us.",
             f"The phase is that of {self.convention}.",
         ]
+        if self.axis:
+            lines.append(f"Play it with a pulse phase of {self.degrees}, which the cost assumes.")
+        return lines

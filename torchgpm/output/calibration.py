@@ -26,6 +26,7 @@ _MOST_DENSE_LEVELS = 1024
 _USUAL = [factor * 10.0**power for factor in (1, 2, 2 * math.pi, 4 * math.pi) for power in range(-9, 10, 3)]
 _MISTAKE = 1.9  # a factor this large is one of convention, and no error of calibration
 _IMBALANCE = 1.25
+_QUARTER_TURN = math.pi / 2
 
 
 @dataclass(frozen=True)
@@ -172,6 +173,24 @@ def read_atoms(x: SciPyMatrix, y: SciPyMatrix | None = None) -> Reading | None:
     if not ratio or abs(ratio.real) > _CLOSE * abs(ratio):
         return None
     return Reading((rate, rate * abs(ratio)), 1 if ratio.imag < 0 else -1)
+
+
+def driven_axis(versions: list[list[SciPyMatrix]]) -> float:
+    """The φ of a first operator like X cos φ + Y sin φ. It is 0 where the operator's entries share no phase.
+
+    Of versions with errors of phase, it is the axis x or y that they scatter around, or else their mean.
+    """
+    turns = []
+    for operator, *_ in versions:
+        if len(entries := scipy.sparse.triu(operator, 1).data):
+            each = entries.conj() / abs(entries)
+            if abs(each - each[0]).max() > _CLOSE:
+                return 0.0
+            turns.append(each[0])
+    mean = float(np.angle(sum(turns)))
+    spread = np.abs(np.angle(np.array(turns) * np.exp(-1j * mean))).max(initial=0)
+    nearest = round(mean / _QUARTER_TURN) * _QUARTER_TURN
+    return nearest if abs(mean - nearest) <= spread + _CLOSE else mean
 
 
 def nominal(rates: Sequence[float], is_certain: bool) -> float | None:

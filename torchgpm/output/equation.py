@@ -1,9 +1,7 @@
 """One system under one pulse, as NumPy's or SciPy's matrices and functions of time."""
 
 import functools
-import itertools
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,59 +14,23 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import expm_multiply
 from torch import Tensor
 
-from torchgpm.core.inputs import ArrayLike, as_tensor, require
 from torchgpm.core.limits import check_dense
 from torchgpm.core.modes import call_anywhere
 from torchgpm.core.sparse import Matrix, SparseMatrix
 from torchgpm.grid import Grid
 from torchgpm.output.stops import ROUNDING, find_stops
 from torchgpm.output.sums import weighted_sum
-from torchgpm.problem import Problem
-from torchgpm.problem.members import one_member
 from torchgpm.systems import System
 from torchgpm.systems.terms import Carrier
-from torchgpm.training import Result
 
 _FEW_LEVELS = 32
 
 Array = NDArray[Any]
+Slope = Callable[[float, Array], Array]
 
 
 def to_numpy(tensor: Tensor) -> Array:
     return tensor.detach().cpu().numpy(force=True)
-
-
-def pulse_of(problem: Problem, pulse: Result | ArrayLike) -> Tensor:
-    """A result's controls, or controls themselves, checked and in double precision on the CPU."""
-    require("problem", problem, Problem)
-    if isinstance(pulse, Result) and pulse.grid != problem.grid:
-        raise ValueError(f"the result is on {pulse.grid}, but the problem is on {problem.grid}")
-    if isinstance(pulse, str | os.PathLike) or (isinstance(pulse, tuple) and any(isinstance(p, Grid) for p in pulse)):
-        raise TypeError(
-            "pulse must be a result or controls. For a file, pass the controls of controls, grid = load_pulse(…)"
-        )
-    controls = as_tensor("controls", pulse.controls if isinstance(pulse, Result) else pulse, real=True)
-    if problem.grid.samples not in controls.shape[-2:]:
-        raise ValueError(
-            f"controls have the shape {tuple(controls.shape)}, but the problem has {problem.grid.samples} samples. "
-            "Exported samples go with the export's own `.problem`"
-        )
-    return problem.as_controls("controls", controls).detach().cpu().double()
-
-
-def member_of(problem: Problem, pulse: Result | ArrayLike, member: int) -> tuple[Problem, Tensor]:
-    """One member's problem and controls, on the device where a user's functions are likely to hold their tensors.
-
-    That is the device of the given controls or, if they are on the CPU, of the system.
-    """
-    controls = pulse_of(problem, pulse)
-    one, controls = one_member(problem, controls, member)
-    given = pulse.controls if isinstance(pulse, Result) else pulse
-    candidates = [given, *(operator.tensor for operator in problem.system.operators())]
-    devices = [tensor.device for tensor in candidates if isinstance(tensor, Tensor) and not tensor.is_cpu]
-    if problem.engine == "fused" or not devices or devices[0].type == "mps":  # MPS has no float64
-        return one, controls
-    return one, controls.to(devices[0])
 
 
 @dataclass
@@ -121,6 +83,11 @@ class Equation:
         times = times[np.diff(times, prepend=0) > ROUNDING / 2 * times]
         nearest = nodes[np.rint(times / self.grid.step).astype(int)]
         return np.union1d(nodes, times[np.abs(times - nearest) > ROUNDING / 2 * times])
+
+    def pieces(self, stops: Array) -> Iterator[tuple[int, float, float]]:
+        """The grid's interval, the beginning and the end of each stretch between two stops."""
+        intervals = np.searchsorted(self.grid.nodes.numpy(), stops[:-1], side="right") - 1
+        return zip(intervals.tolist(), stops[:-1].tolist(), stops[1:].tolist(), strict=True)
 
     @torch.no_grad()
     def _evaluate(self, carrier: Carrier, times: Array) -> Array:
@@ -176,8 +143,7 @@ class Equation:
 
     def slope(self, time: float, flat: Array, shape: tuple[int, ...], interval: int, begin: float, end: float) -> Array:
         """Of flattened states of this `shape`. `time` counts from the stop `begin`, and `end` is the next stop."""
-        inside = min(max(begin + time, begin + ROUNDING * end), end - ROUNDING * end)  # clear of a jump at either stop
-        amplitudes, states = self.amplitudes(inside, interval), flat.reshape(shape)
+        amplitudes, states = self.amplitudes(between_stops(begin + time, begin, end), interval), flat.reshape(shape)
         rates = amplitudes @ self.rates
         effective = self._combine(np.concatenate([-1j * amplitudes, -rates / 2]))
         changes = []
@@ -197,27 +163,32 @@ class Equation:
         is_held = self.grid.interpolation == "constant" and not self.system.terms and self._has_no_carrier
         is_sparse = self.system.is_sparse
         exponentiates = is_held and not self.system.is_open and (is_sparse or self.system.levels <= _FEW_LEVELS)
-        state, nodes, interval = start.astype(complex), self.grid.nodes.tolist(), 0
+        state, nodes = start.astype(complex), self.grid.nodes.tolist()
         path = [state]
-        for begin, end in itertools.pairwise(stops.tolist()):
+        for interval, begin, end in self.pieces(stops):
             if exponentiates:
                 exponent = self._combine(-1j * (end - begin) * self.amplitudes(begin, interval))
                 state = expm_multiply(exponent, state) if is_sparse else scipy.linalg.expm(exponent) @ state
             else:
                 field = functools.partial(self.slope, shape=start.shape, interval=interval, begin=begin, end=end)
-                state = _runge_kutta(field, state, end - begin, interval)
-            if end == nodes[interval + 1]:
-                interval += 1
-                if keep_path:
-                    path.append(state)
+                for solver in runge_kutta_steps(field, state.ravel(), 0, end - begin, interval):
+                    state = solver.y.reshape(start.shape)
+            if keep_path and end == nodes[interval + 1]:
+                path.append(state)
         return np.stack(path) if keep_path else state
 
 
-def _runge_kutta(slope: Callable[[float, Array], Array], state: Array, duration: float, interval: int) -> Array:
-    # Unlike solve_ivp, stepping by hand does not keep the state of every step.
-    solver = scipy.integrate.DOP853(slope, 0, state.ravel(), duration, rtol=1e-12, atol=1e-13, first_step=duration)
+def runge_kutta_steps(
+    slope: Slope, flat: Array, start: float, end: float, interval: int, rtol: float = 1e-12, atol: float = 1e-13
+) -> Iterator[scipy.integrate.DOP853]:
+    """The solver after each of its steps. Unlike solve_ivp, this does not keep the state of every step."""
+    solver = scipy.integrate.DOP853(slope, start, flat, end, rtol=rtol, atol=atol, first_step=end - start)
     while solver.status == "running":
         if failure := solver.step():
             raise ValueError(f"SciPy could not replay interval {interval}: {failure}")
-    final: Array = solver.y.reshape(state.shape)
-    return final
+        yield solver
+
+
+def between_stops(time: float, begin: float, end: float) -> float:
+    """`time`, clear of a jump at either stop."""
+    return min(max(time, begin + ROUNDING * end), end - ROUNDING * end)

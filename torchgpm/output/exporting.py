@@ -8,18 +8,17 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchgpm.constraints.subspaces import held_means
+from torchgpm.constraints.limits import held_means
 from torchgpm.core.inputs import ArrayLike, as_count, as_number
 from torchgpm.core.limits import check_memory
 from torchgpm.files.atomic import PathLike, atomic_write
-from torchgpm.files.named import save_named_pulse
-from torchgpm.files.pulses import check_fits_file
+from torchgpm.files.saving import check_fits_file, save_named_pulse
 from torchgpm.grid import Grid
 from torchgpm.output import qasm
+from torchgpm.output.arguments import pulse_of
 from torchgpm.output.blocks import Blocks, pad, padded, ready_for_zeros
-from torchgpm.output.dac import pinned_notice, quantize
+from torchgpm.output.dac import check_full_scale, full_scale_of, pinned_notice, quantize
 from torchgpm.output.digits import write_within_limits
-from torchgpm.output.equation import pulse_of
 from torchgpm.output.formats import INSTRUMENTS, format_of, refuse_idle_options
 from torchgpm.output.instrument import Instrument, Request, seconds_in
 from torchgpm.output.named_rows import numbered_channels
@@ -157,6 +156,7 @@ def export(
         request = Request(problem, peak, unit, blocks, numbered, rabi, quadrature_sign, full_scale)
         instrument = INSTRUMENTS[kind](request)
     ports = [instrument.pair] if instrument else qasm.channels_of(problem.constraint, rows, numbered)
+    pairs = [port for port in ports if len(port) == 2 and kind == "qasm"]  # whose magnitude the full scale bounds
 
     grid = _instrument_grid(problem.grid, _sample_rate(problem.grid, instrument, _positive("sample_rate", sample_rate)))
     hold = instrument.hold(grid) if instrument else 1
@@ -174,18 +174,18 @@ def export(
     notice, instructions, peak_hz = "", "", None
     if instrument:
         if full_scale is not None:
-            _check_full_scale(full_scale, controls[0, list(instrument.pair)].norm(dim=0).max().item())
+            check_full_scale(full_scale, controls[0, list(instrument.pair)].norm(dim=0).max().item())
         content, controls, level = write_within_limits(instrument, controls, constraint, grid, filled)
         played, scale = RoundedProblem(played, level), instrument.full_scale(controls)
         stages[_DIGITS] = played, controls
         instructions, peak_hz = "\n".join(instrument.notes(controls, filled)), instrument.hertz * scale
     else:
-        scale = _full_scale(unpadded, controls, ports if kind == "qasm" else [], full_scale)
+        scale = full_scale_of(controls, constraint, grid, pairs, full_scale)
     if bits is not None:
         highest = 2 ** (min(bits, 40) - 1) - 1
         level = scale / highest
         played = RoundedProblem(played, level)
-        controls = quantize(controls, constraint, grid, level, highest)
+        controls = quantize(controls, constraint, grid, level, highest, pairs)
         stages[_ROUNDING] = played, pad(controls, filled.samples)
         notice = pinned_notice(constraint, controls, grid, level)
     controls = pad(controls, filled.samples) + 0.0  # no negative zeros in the file
@@ -293,17 +293,3 @@ def _instrument_grid(grid: Grid, sample_rate: float | None) -> Grid:
         )
     count = round(exact)
     return Grid(grid.duration * (1 if abs(count - exact) < 1e-9 * count else count / exact), count, "constant")
-
-
-def _check_full_scale(given: float, peak: float) -> None:
-    if given < peak * (1 - 1e-12):
-        raise ValueError(f"full_scale is {given:.6g}, but the pulse reaches {peak:.6g}. Raise it, or leave it out")
-
-
-def _full_scale(problem: Problem, controls: Tensor, ports: list[tuple[int, ...]], given: float | None) -> float:
-    peak = max([controls.abs().max().item(), *(controls[0, list(rows)].norm(dim=0).max().item() for rows in ports)])
-    if given is not None:
-        _check_full_scale(given, peak)
-        return given
-    sides = problem.constraint.envelope(controls, problem.grid) if problem.constraint else ()
-    return max([peak, *(side.abs().nan_to_num(0, 0).max().item() for side in sides)]) or 1.0

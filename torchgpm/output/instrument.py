@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgpm.core.inputs import as_choice, as_indices
 from torchgpm.grid import Grid
 from torchgpm.output.blocks import Blocks
-from torchgpm.output.calibration import rabi_rate, read_channel, read_spins, row_operators
+from torchgpm.output.calibration import driven_axis, rabi_rate, read_channel, read_spins, row_operators
 from torchgpm.output.equation import Array, to_numpy
 from torchgpm.problem import Problem
 
@@ -58,7 +58,8 @@ class Instrument(ABC):
         blocks: the lengths that it accepts by default.
         resolution: as a share of the peak, twice the most by which its digits move a sample.
         trace: as a share of the peak, what a reader's arithmetic, such as sin(π), can make of a written zero.
-        pair, rabi, sign: the field's angular Rabi frequency is rabi · (I + i · sign · Q), for the rows in `pair`.
+        pair, rabi, sign, axis: the field's angular Rabi frequency is rabi · exp(i · axis) · (I + i · sign · Q), for the
+            rows in `pair`. `field` leaves the axis out, since some formats have it apart from the samples.
     """
 
     title: str
@@ -69,10 +70,10 @@ class Instrument(ABC):
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        self.pair, self.rabi, self.sign = self.calibrate()
+        self.pair, self.rabi, self.sign, self.axis = self.calibrate()
 
-    def calibrate(self) -> tuple[tuple[int, ...], float, int]:
-        """`pair`, `rabi` and `sign`. By default they are those of spins in an RF coil."""
+    def calibrate(self) -> tuple[tuple[int, ...], float, int, float]:
+        """`pair`, `rabi`, `sign` and `axis`. By default they are those of spins in an RF coil."""
         request = self.request
         pair, *others = request.named_channels() or [tuple(range(request.problem.system.rows))]
         if others or len(pair) > 2:
@@ -80,14 +81,19 @@ class Instrument(ABC):
                 f"a {self.title} holds one row or one pair (I, Q), but the pulse has {request.problem.system.rows} "
                 "rows. Write a file for each channel, and name its rows as in channels=[(0, 1)]"
             )
-        readings = read_channel(row_operators(request.problem, pair, request.peak), pair, read_spins)
-        if request.quadrature_sign is None and any(reading.sign < 0 for reading in readings):
+        versions = row_operators(request.problem, pair, request.peak)
+        readings = read_channel(versions, pair, read_spins)
+        own_sign = min((reading.sign for reading in readings), default=1)
+        if request.quadrature_sign is None and own_sign < 0:
             raise ValueError(
-                f"the phase of a {self.title} turns from x to y, but rows {pair[0]} and {pair[1]} turn the other way, "
-                "as X and −Y do. Pass quadrature_sign=-1 to write I − iQ or, if the system's first level is the one "
-                "with the lowest m, quadrature_sign=1"
+                f"the phase of a {self.title} turns from x to y, but rows {pair[0]} and {pair[1]} turn the other way. "
+                f"If they drive y and x, name them as channels=[({pair[1]}, {pair[0]})]. If they drive x and −y, pass "
+                "quadrature_sign=-1 to write I − iQ or, if the system's first level is the one with the lowest m, "
+                "quadrature_sign=1"
             )
-        return pair, rabi_rate(readings, request.rabi_per_control), request.quadrature_sign or 1
+        sign = request.quadrature_sign or 1
+        # A sign against that of the operators mirrors the plane, and the axis with it.
+        return pair, rabi_rate(readings, request.rabi_per_control), sign, sign * own_sign * driven_axis(versions)
 
     @property
     def rows(self) -> tuple[int, ...]:
@@ -103,8 +109,8 @@ class Instrument(ABC):
         """What to know when playing the file."""
 
     def notes(self, controls: Tensor, grid: Grid) -> list[str]:
-        meaning = f"A control of 1 is a Rabi frequency of {self.hertz:.9g} Hz, and row {self.pair[0]} has the phase 0."
-        notes = [*self.instructions(controls, grid), meaning]
+        meaning = f"A control of 1 is a Rabi frequency of {self.hertz:.9g} Hz"
+        notes = [*self.instructions(controls, grid), f"{meaning}, and row {self.pair[0]} has the phase {self.degrees}."]
         if missing := sorted(set(range(controls.shape[-2])) - set(self.rows)):
             notes.append(f"The rows {missing} are not in this file. The cost assumes that they are played as well.")
         return notes
@@ -113,6 +119,11 @@ class Instrument(ABC):
     def hertz(self) -> float:
         """The Rabi frequency under a control of 1."""
         return self.rabi / (2 * math.pi * self.request.unit)
+
+    @property
+    def degrees(self) -> str:
+        """The axis, as text."""
+        return f"{math.degrees(self.axis) % 360:.9g} degrees" if self.axis else "0"
 
     @property
     def convention(self) -> str:

@@ -33,7 +33,8 @@ class PulseqSequence(Instrument):
             rf_raster_time=self.raster, block_duration_raster=block, rf_dead_time=0, rf_ringdown_time=0
         )
         sequence, read_back = pypulseq.Sequence(scanner), pypulseq.Sequence(scanner)
-        sequence.add_block(pypulseq.make_arbitrary_rf(field, 0.0, no_signal_scaling=True, system=scanner))
+        pulse = pypulseq.make_arbitrary_rf(field, 0.0, no_signal_scaling=True, phase_offset=self.axis, system=scanner)
+        sequence.add_block(pulse)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "pulse.seq")
             sequence.write(str(path))
@@ -41,7 +42,8 @@ class PulseqSequence(Instrument):
             return path.read_bytes(), self.with_field(controls, grid, read_back.get_block(1).rf.signal)
 
     def instructions(self, controls: Tensor, grid: Grid) -> list[str]:
+        offset = f", and its phase_offset of {self.degrees} belongs to it" if self.axis else ""
         return [
             f"One RF block of {grid.samples * self.hold(grid)} us, with a peak of "
-            f"{self.hertz * self.full_scale(controls):.6g} Hz. Its signal is {self.convention}, in Hz."
+            f"{self.hertz * self.full_scale(controls):.6g} Hz. Its signal is {self.convention}, in Hz{offset}."
         ]

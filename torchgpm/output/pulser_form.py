@@ -15,6 +15,7 @@ from torchgpm.grid import Grid
 from torchgpm.output.blocks import Blocks
 from torchgpm.output.calibration import (
     SciPyMatrix,
+    driven_axis,
     is_diagonal,
     nominal,
     rabi_rate,
@@ -31,14 +32,14 @@ _SAME_PHASE = 1e-9  # of the peak: how far a sample may lie from the phase of it
 
 
 class PulserSequence(Instrument):
-    """Pulser's δ is `detuning` times the row in `detuning_rows`, if there is one."""
+    """Pulser's δ is `detuning` times the row in `detuning_rows`, if there is one. `order` is -1 if |g⟩ is last."""
 
     title = "Pulser sequence"
     raster: float = 1e-9
     blocks = Blocks(granularity=4, min_samples=16)
     resolution = 4 * _SAME_PHASE
 
-    def calibrate(self) -> tuple[tuple[int, ...], float, int]:
+    def calibrate(self) -> tuple[tuple[int, ...], float, int, float]:
         request = self.request
         pair, *others = request.named_channels() or self._channels()
         if len(pair) not in (1, 2) or [len(rows) for rows in others] not in ([], [1]):
@@ -47,7 +48,8 @@ class PulserSequence(Instrument):
                 "Name their rows in that order, as in channels=[(0, 1), (2,)]"
             )
         self.detuning_rows, self.detuning, order = others[0] if others else (), 0.0, 1
-        readings = read_channel(row_operators(request.problem, pair, request.peak), pair, read_atoms)
+        versions = row_operators(request.problem, pair, request.peak)
+        readings = read_channel(versions, pair, read_atoms)
         if self.detuning_rows:
             self.detuning, order = self._read_detuning(pair[0])
         signs = {order * reading.sign for reading in readings} if len(pair) == 2 else {1}
@@ -57,7 +59,12 @@ class PulserSequence(Instrument):
                 "the system's operators do not show the sign of Q. Pass quadrature_sign=1 if the drive is "
                 "(I − iQ) |g⟩⟨r| / 2 + h.c., and -1 if it is (I + iQ) |g⟩⟨r| / 2 + h.c."
             )
-        return pair, rabi, request.quadrature_sign or signs.pop()
+        sign = request.quadrature_sign or min(signs)
+        if len(pair) == 2 and readings:  # a given sign also tells which level is the ground
+            told = sign * readings[0].sign
+            self.detuning, order = self.detuning * told * order, told
+        self.order = order
+        return pair, rabi, sign, order * driven_axis(versions)
 
     @property
     def rows(self) -> tuple[int, ...]:
@@ -94,7 +101,8 @@ class PulserSequence(Instrument):
             import pulser.sampler
         except ImportError as error:
             raise ImportError("a Pulser sequence needs Pulser. Run pip install pulser-core") from error
-        field, hold = _HERTZ * self.field(controls, grid), self.hold(grid)
+        factor, hold = _HERTZ * np.exp(1j * self.axis), self.hold(grid)
+        field = factor * self.field(controls, grid)
         per_control = self.detuning * 1e-6 / self.request.unit
         detuning = per_control * np.repeat(to_numpy(controls[0, list(self.detuning_rows)].sum(0)), hold)
         sequence = pulser.Sequence(pulser.Register({"q0": (0.0, 0.0)}), pulser.MockDevice)
@@ -104,7 +112,7 @@ class PulserSequence(Instrument):
             sequence.add(pulser.Pulse(*waveforms, phase), _CHANNEL, protocol="no-delay")
         played = pulser.sampler.sample(sequence).channel_samples[_CHANNEL]
         amplitudes, phases, detunings = (each.as_array() for each in (played.amp, played.phase, played.det))
-        held = self.with_field(controls, grid, amplitudes * np.exp(1j * phases) / _HERTZ)
+        held = self.with_field(controls, grid, amplitudes * np.exp(1j * phases) / factor)
         for row in self.detuning_rows:
             held[0, row] = torch.from_numpy(detunings[::hold] / per_control)
         return sequence.to_abstract_repr(skip_validation=True).encode(), held
@@ -136,7 +144,8 @@ class PulserSequence(Instrument):
         peak = _HERTZ * self.hertz * self.full_scale(controls)
         return [
             f"A sequence of {grid.samples * self.hold(grid)} ns, with a peak of {peak:.6g} rad/us. "
-            f"The phase is that of {self.convention}.",
+            f"The phase is that of {self.convention}{f', plus {self.degrees}' if self.axis else ''}.",
+            f"The cost takes the system's {'first' if self.order > 0 else 'last'} level for the ground level.",
             "It has one atom on Pulser's MockDevice: give it your register and device.",
         ]
 

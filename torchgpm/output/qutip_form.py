@@ -8,7 +8,8 @@ import scipy.sparse
 
 from torchgpm.core.batch import member_index
 from torchgpm.core.inputs import ArrayLike
-from torchgpm.output.equation import Array, Equation, member_of
+from torchgpm.output.arguments import member_of
+from torchgpm.output.equation import Array, Equation
 from torchgpm.problem import Problem
 from torchgpm.training import Result
 
@@ -19,9 +20,8 @@ def to_qutip(
     """The Hamiltonian, a `QobjEvo`, and the collapse operators that replay a result or controls in QuTiP.
 
     They have the `dims` of the drift, if that was a `Qobj`, and are sparse if the system is large and sparse.
-    With a control line they describe the field, which lasts
-    as long as the grid of `problem.field`. A loss makes the Hamiltonian non-Hermitian: give QuTiP's solver the option
-    `normalize_output=False`.
+    With a control line they describe the field, which lasts as long as the grid of `problem.field`. A loss makes the
+    Hamiltonian non-Hermitian: give QuTiP's solver the option `normalize_output=False`.
 
     Args:
         member: its index in the flattened batch.

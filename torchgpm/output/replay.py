@@ -1,7 +1,6 @@
 """A problem's costs, from states that SciPy has integrated."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
@@ -11,8 +10,7 @@ from torch import Tensor
 
 from torchgpm.core.batch import member_index, widen_batch
 from torchgpm.costs.base import Propagator
-from torchgpm.output.equation import Array, Equation, to_numpy
-from torchgpm.output.stops import ROUNDING
+from torchgpm.output.equation import Array, Equation, between_stops, runge_kutta_steps, to_numpy
 from torchgpm.problem import Problem
 
 
@@ -67,19 +65,15 @@ def _continuous_solution(equation: Equation, stops: Array) -> scipy.integrate.Od
     levels = equation.system.levels
 
     def slope(time: float, flat: Array, interval: int, begin: float, end: float) -> Array:
-        inside = min(max(time, begin + ROUNDING * end), end - ROUNDING * end)  # clear of a jump at either stop
-        hamiltonian = np.tensordot(equation.amplitudes(inside, interval), equation.hamiltonians, 1)
+        amplitudes = equation.amplitudes(between_stops(time, begin, end), interval)
+        hamiltonian = np.tensordot(amplitudes, equation.hamiltonians, 1)
         change: Array = -1j * hamiltonian @ flat.reshape(levels, levels)
         return change.ravel()
 
     state, times, pieces = np.eye(levels, dtype=complex).ravel(), [0.0], []
-    intervals = np.searchsorted(equation.grid.nodes.numpy(), stops[:-1], side="right") - 1
-    for interval, (begin, end) in zip(intervals.tolist(), itertools.pairwise(stops.tolist()), strict=True):
+    for interval, begin, end in equation.pieces(stops):
         field = functools.partial(slope, interval=interval, begin=begin, end=end)
-        solver = scipy.integrate.DOP853(field, begin, state, end, rtol=1e-12, atol=1e-13, first_step=end - begin)
-        while solver.status == "running":
-            if failure := solver.step():
-                raise ValueError(f"SciPy could not replay interval {interval}: {failure}")
+        for solver in runge_kutta_steps(field, state, begin, end, interval):
             times.append(solver.t)
             pieces.append(solver.dense_output())
         state = solver.y

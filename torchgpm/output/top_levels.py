@@ -1,17 +1,15 @@
 """The populations at each mode's cut-off, from states that SciPy has integrated."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.integrate
 import torch
 from torch import Tensor
 
 from torchgpm.core.batch import broadcast, member_index
-from torchgpm.output.equation import Array, Equation, to_numpy
+from torchgpm.output.equation import Array, Equation, runge_kutta_steps, to_numpy
 from torchgpm.problem import Problem
 
 _LOOKS = 8  # in each of the integrator's steps, which turn the state by about a radian at most
@@ -40,14 +38,9 @@ def _along_the_way(equation: Equation, stops: Array, start: Array) -> Iterator[A
     """The start, and then a few states of each step, (times, *start.shape)."""
     yield start[None]
     flat, allowed = start.ravel(), 1e-9 / math.sqrt(start.size)  # SciPy's norm is a mean over the entries
-    intervals = np.searchsorted(equation.grid.nodes.numpy(), stops[:-1], side="right") - 1
-    for interval, (begin, end) in zip(intervals.tolist(), itertools.pairwise(stops.tolist()), strict=True):
+    for interval, begin, end in equation.pieces(stops):
         field = functools.partial(equation.slope, shape=start.shape, interval=interval, begin=begin, end=end)
-        length = end - begin
-        solver = scipy.integrate.DOP853(field, 0, flat, length, rtol=1e-9, atol=allowed, first_step=length)
-        while solver.status == "running":
-            if failure := solver.step():
-                raise ValueError(f"SciPy could not replay interval {interval}: {failure}")
+        for solver in runge_kutta_steps(field, flat, 0, end - begin, interval, rtol=1e-9, atol=allowed):
             times = np.linspace(solver.t_old, solver.t, _LOOKS + 1)[1:]
             yield solver.dense_output()(times).T.reshape(-1, *start.shape)
         flat = solver.y

@@ -8,7 +8,7 @@ import torch
 
 from torchgpm.core.inputs import ArrayLike
 from torchgpm.core.modes import full_precision
-from torchgpm.output.equation import member_of
+from torchgpm.output.arguments import member_of
 from torchgpm.output.margins import Margin, measure_margin
 from torchgpm.output.replay import replayed_costs
 from torchgpm.output.rounded import level_of

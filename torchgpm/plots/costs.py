@@ -1,5 +1,6 @@
 """Costs against the iteration and the duration."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from torchgpm.core.batch import member_index, take
@@ -30,10 +31,18 @@ def convergence(result: Any, *, member: int = 0, axes: "Axes | None" = None) -> 
         axes.plot(values, label=legend_entry(name if "$" in name else name.replace("_", " ")), **style)
     if all((values >= -1e-7).all() for values in curves.values()) and any((v > 0).any() for v in curves.values()):
         axes.set_yscale("log", nonpositive="mask")
+        _round_short_range(axes)
     axes.set(xlabel="iteration", ylabel="cost")
     axes.locator_params(axis="x", integer=True)
     legend(axes)
     return figure
+
+
+def _round_short_range(axes: "Axes") -> None:
+    """Widen a logarithmic axis of a decade or two to whole decades, or the labels of its minor ticks would crowd."""
+    low, high = math.log10(axes.dataLim.minposy), math.log10(axes.dataLim.ymax)
+    if 0.5 < high - low < 2:
+        axes.set_ylim(10.0 ** math.floor(low), 10.0 ** math.ceil(high), auto=None)
 
 
 def summary(problem: Problem, result: Any, *, member: int = 0) -> "Figure":

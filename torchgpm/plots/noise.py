@@ -9,6 +9,7 @@ import torch
 from torchgpm.core.inputs import ArrayLike, require
 from torchgpm.costs.noise import NoiseInfidelity
 from torchgpm.plots.canvas import array, canvas, legend_entry, one_member
+from torchgpm.plots.units import frequency_axis
 from torchgpm.problem import Problem
 
 if TYPE_CHECKING:
@@ -39,14 +40,15 @@ def filter_function(
     noise = _own_noise(problem) if noise is None else require("noise", noise, NoiseInfidelity)
     pulses = pulse if isinstance(pulse, Mapping) and pulse else {"filter function": pulse}
     noisy = problem.replace(penalties=[*problem.penalties, noise])
-    xlabel, factor = problem.naming.frequency_axis()
-    frequencies, curves = factor * array(noise.frequencies), {}
+    curves = {}
     for label, each in pulses.items():
         one, controls = one_member(noisy, each, member)
         own: Any = one.penalties[-1]
         curves[label] = array(one.pipeline.filter_function(own, controls)).ravel()
-    density = np.broadcast_to(array(own.describe()["spectrum"].value).ravel(), frequencies.shape)
     figure, axes = canvas(axes)
+    xlabel, factor = frequency_axis(axes, problem.naming, float(noise.frequencies.max()))
+    frequencies = factor * array(noise.frequencies)
+    density = np.broadcast_to(array(own.describe()["spectrum"].value).ravel(), frequencies.shape)
     lines = [axes.plot(frequencies, values, label=legend_entry(str(label)))[0] for label, values in curves.items()]
     right: Any = axes.twinx()
     lines += right.plot(frequencies, density, color="0.55", linewidth=1, label="noise spectrum")

@@ -35,10 +35,6 @@ def row_name(problem: Problem, row: int) -> str:
     return problem.naming.name(row) or (f"$u_{{{row}}}$" if row < drives else f"$n_{{{row - drives}}}$")
 
 
-def row_label(problem: Problem, row: int) -> str:
-    return with_unit(row_name(problem, row), problem.naming.shown_unit(row)[0])
-
-
 def discs(problem: Problem) -> list[tuple[Disc, Rows]]:
     parts = problem.constraint.basic_sets if problem.constraint else ()
     return [(part, tuple(part.rows or range(problem.system.rows))) for part in parts if isinstance(part, Disc)]
@@ -137,9 +133,9 @@ def panel_canvas(axes: "Axes | Sequence[Axes] | None", count: int) -> tuple["Fig
     return given[0].get_figure(root=True), given
 
 
-def label_panels(panels: Sequence["Axes"], xlabel: str) -> None:
+def label_panels(panels: Sequence["Axes"], xlabels: Sequence[str]) -> None:
     """Label the x axis wherever it shows its numbers."""
-    for axes in panels:
+    for axes, xlabel in zip(panels, xlabels, strict=True):
         if len(panels) == 1 or axes.xaxis.get_major_ticks(1)[0].label1.get_visible():
             axes.set_xlabel(xlabel)
     if len(panels) > 1:

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchgpm.constraints import Bandwidth
 from torchgpm.core.inputs import ArrayLike, require
+from torchgpm.core.naming import with_unit
 from torchgpm.grid import Grid, resample
 from torchgpm.plots.canvas import array, legend, legend_entry, one_member
 from torchgpm.plots.panels import (
@@ -21,11 +23,11 @@ from torchgpm.plots.panels import (
     label_panels,
     natural_groups,
     panel_canvas,
-    row_label,
     row_name,
     share_a_unit,
     shared_name,
 )
+from torchgpm.plots.units import frequency_axis, row_units
 from torchgpm.problem import Problem
 
 if TYPE_CHECKING:
@@ -74,7 +76,7 @@ def pulse(
     for place in places:
         place.margins(x=0)
         _legend_of_what_is_new(place, explained, narrow)
-    label_panels(places, problem.naming.time_label())
+    label_panels(places, [problem.naming.time_label()] * len(places))
     return figure
 
 
@@ -87,9 +89,10 @@ def _legend_of_what_is_new(axes: "Axes", explained: set[str], narrow: bool) -> N
 
 def _draw_rows(axes: "Axes", problem: Problem, controls: Tensor, rows: Rows, narrow: bool) -> None:
     grid, naming = problem.grid, problem.naming
-    factors = {row: naming.shown_unit(row)[1] for row in rows}
+    units = row_units(axes, problem, controls, rows)
+    factors = {row: factor for row, (_, factor) in units.items()}
     for place, row in enumerate(rows):
-        label = None if narrow and len(rows) == 1 else legend_entry(row_label(problem, row))
+        label = None if narrow and len(rows) == 1 else legend_entry(with_unit(row_name(problem, row), units[row][0]))
         _draw(axes, grid, factors[row] * controls[0, row], label=label, color=f"C{place}", zorder=3)
     if problem.line is not None:
         field, fine = problem.field(controls)
@@ -110,7 +113,7 @@ def _draw_rows(axes: "Axes", problem: Problem, controls: Tensor, rows: Rows, nar
             _draw(axes, grid, bound, label=None if count else "bound", **_BOUND)
     is_own = len(rows) == 1 and (narrow or naming.name(rows[0]))
     name = row_name(problem, rows[0]) if is_own else shared_name(problem, rows) or "control"
-    unit = naming.shown_unit(rows[0])[0] if share_a_unit(problem, rows) else ""
+    unit = units[rows[0]][0] if share_a_unit(problem, rows) else ""
     axes.set_ylabel(axis_label(name, unit, narrow=narrow))
 
 
@@ -130,7 +133,7 @@ def _polar_groups(problem: Problem, panels: Panels | None) -> list[Rows]:
 def _draw_polar(
     upper: "Axes", lower: "Axes", problem: Problem, controls: Tensor, rows: Rows, *, is_named: bool
 ) -> None:
-    grid, (unit, factor) = problem.grid, problem.naming.shown_unit(rows[0])
+    grid, (unit, factor) = problem.grid, row_units(upper, problem, controls, rows)[rows[0]]
     curves = [(grid, controls[0], 0.0, {"color": "C0", "zorder": 3})]
     if problem.line is not None:
         field, fine = problem.field(controls)
@@ -173,14 +176,11 @@ def spectrum(
     problem, controls = one_member(problem, pulse, member)
     groups, grid, naming = choose_panels(problem, panels, axes), problem.grid, problem.naming
     figure, places = panel_canvas(axes, len(groups))
-    length, narrow = 8 * grid.intervals, len(groups) > 1
-    frequencies = 2 * np.pi * np.fft.rfftfreq(length, grid.step)
-    # The transform of one sample's shape, which is a box or a triangle.
-    shape = np.sinc(frequencies * grid.step / (2 * np.pi)) ** (1 + (grid.interpolation == "linear"))
-    sizes = np.abs(np.fft.rfft(array(controls[0]) * array(grid.weights), length)) * shape
-    xlabel, factor = naming.frequency_axis()
+    (frequencies, sizes), narrow = _transform(array(controls[0]), grid), len(groups) > 1
     explained: set[str] = set()
+    xlabels = []
     for place, rows in zip(places, groups, strict=True):
+        xlabel, factor = frequency_axis(place, naming, frequencies[-1])
         for row in rows:
             place.plot(factor * frequencies, sizes[row], label=legend_entry(row_name(problem, row)))
         for part in problem.constraint.basic_sets if problem.constraint else ():
@@ -192,5 +192,19 @@ def spectrum(
         ylabel = axis_label("spectral amplitude", "rad" if is_angle else "", narrow=narrow)
         place.set(ylabel=ylabel, xlim=(0, factor * frequencies[-1]))
         _legend_of_what_is_new(place, explained, narrow)
-    label_panels(places, xlabel)
+        xlabels.append(xlabel)
+    label_panels(places, xlabels)
     return figure
+
+
+def _transform(samples: NDArray[Any], grid: Grid) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Angular frequencies, and the size of each row's transform there."""
+    length = 8 * grid.intervals
+    angles = 2 * np.pi * np.fft.rfftfreq(length)  # per step
+    box, sums = np.sinc(angles / (2 * np.pi)), np.fft.rfft(samples * array(grid.weights), length)
+    if grid.interpolation == "constant":
+        return angles / grid.step, np.abs(sums * box)
+    # A node's shape is a triangle. Those at the ends are cut in half, which gives them an odd part.
+    odd = np.append(0, (angles[1:] - np.sin(angles[1:])) / angles[1:] ** 2)
+    ends = samples[:, :1] - samples[:, -1:] * np.exp(-1j * angles * grid.intervals)
+    return angles / grid.step, np.abs(sums * box**2 - 1j * grid.step * odd * ends)

@@ -15,6 +15,7 @@ from torchgpm.core.modes import full_precision
 from torchgpm.grid import Grid, weights_on
 from torchgpm.optim.squares import Squares
 from torchgpm.problem.ansatz import Ansatz
+from torchgpm.problem.ansatz_gradient import warn_if_incomplete
 from torchgpm.problem.common_phase import CommonPhase
 from torchgpm.problem.definition import Problem
 from torchgpm.problem.parameter_scales import parameter_scales
@@ -182,7 +183,9 @@ class AnsatzLandscape(Landscape):
         flat = self.select(shape, torch.arange(math.prod(shape), device=values.device))
         members = flatten(values, shape, 2)
         rates = of_rows(flat.problem.pipeline, flat.problem.constraint, flat.pulse(members).nan_to_num(0, 0, 0))
-        return parameter_scales(flat.problem, flat.ansatz, members, rates).reshape(values.shape)
+        scales = parameter_scales(flat.problem, flat.ansatz, members, rates)
+        warn_if_incomplete(flat.ansatz, flat.problem.grid, members, scales, rates)
+        return scales.reshape(values.shape)
 
     def starts(self, count: int, seed: int) -> Tensor:
         """The initial values and then random ones, (count, *batch, 1, size): between two bounds, or else nearby."""

@@ -120,12 +120,12 @@ class LeastSquares:
         coordinates, jacobian = found.coordinates(torch.stack(directions, 1)), found.changes.flatten(2)
         if free:
             axes = _orthonormal(coordinates[:, 1:])
-            jacobian = torch.baddbmm(jacobian, axes.mT, axes @ jacobian, alpha=-1)
+            jacobian.baddbmm_(axes.mT, axes @ jacobian, alpha=-1)  # a copy would cost more than the product
         scale = torch.full_like(coordinates[:, 0, :1], math.sqrt(objective.curvature or 1.0))
         if objective.is_squared_overlap:
             squared_overlap = (1 - self._flat(values, 0) / objective.worst_value).clamp(min=_FAINTEST**2)
             scale = scale * squared_overlap[:, None] ** 0.25
-        return values.detach(), coordinates[:, 0] / (2 * scale), jacobian * scale.unsqueeze(-1)
+        return values.detach(), coordinates[:, 0] / (2 * scale), jacobian.mul_(scale.unsqueeze(-1))
 
     def _own_residuals(self, trajectory: Trajectory, final: Tensor, found: Sensitivity) -> _Linearized:
         with torch.enable_grad():

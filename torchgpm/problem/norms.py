@@ -18,11 +18,8 @@ def controlled_norms(generator: Generator) -> Tensor:
     """Of each term j ≥ 1, (members or 1, terms)."""
     if not isinstance(generator, SparseGenerator | SparseLindbladGenerator):
         return generator.norms[:, 1:]
-    if "controlled_norms" not in generator.prepared:
-        with torch.inference_mode(False):
-            generator.prepared["controlled_norms"] = _of_sparse(generator)
-    norms: Tensor = generator.prepared["controlled_norms"]
-    return norms
+    with torch.inference_mode(False):
+        return generator.derived(_of_sparse)
 
 
 def _of_sparse(generator: SparseGenerator | SparseLindbladGenerator) -> Tensor:

@@ -27,8 +27,7 @@ def parameter_scales(problem: Problem, ansatz: Ansatz, values: Tensor, rates: Te
     width = probe.upper - probe.lower
     size = torch.where(values != 0, values.abs(), 1.0)
     size = torch.where(width.isfinite() & (width > 0), width, size)
-    shares = 0.35 + 0.15 * torch.arange(ansatz.size).to(values).square().cos()  # irregular, to break symmetries
-    room = probe.room(values)
+    shares, room = irregular_shares(values), room_of(values, probe.lower, probe.upper)
     scales = probe.scales_at(values, size)
     for unknown_move in (torch.zeros_like(size), size):
         move = torch.minimum(torch.where(scales.isfinite(), scales, unknown_move), room.abs())
@@ -38,6 +37,17 @@ def parameter_scales(problem: Problem, ansatz: Ansatz, values: Tensor, rates: Te
     return torch.where(scales.isfinite(), scales, size)
 
 
+def irregular_shares(like: Tensor) -> Tensor:
+    """A number from 0.2 to 0.5 for each value, so that a move by such shares breaks symmetries."""
+    return 0.35 + 0.15 * torch.arange(like.shape[-1]).to(like).square().cos()
+
+
+def room_of(values: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The way to the farther bound, with its sign."""
+    up, down = upper - values, values - lower
+    return torch.where(up >= 0.9 * down, up, -down)  # no tie in the middle, which rounding would decide
+
+
 class _Probe:
     """Moves one value at a time, within the bounds, and measures the change of the pulse as an angle."""
 
@@ -45,14 +55,9 @@ class _Probe:
         self._ansatz, self._grid, self._rows, self._rates = ansatz, problem.grid, problem.system.rows, rates
         self.lower, self.upper = ansatz.limits.envelope(values, problem.grid)
 
-    def room(self, values: Tensor) -> Tensor:
-        """The way to the farther bound, with its sign."""
-        up, down = self.upper - values, values - self.lower
-        return torch.where(up >= 0.9 * down, up, -down)  # no tie in the middle, which rounding would decide
-
     def scales_at(self, values: Tensor, size: Tensor) -> Tensor:
         """They are infinite for a value that has no effect here."""
-        pulse, room = self._pulses(values), self.room(values)
+        pulse, room = self._pulses(values), room_of(values, self.lower, self.upper)
         is_defined = pulse.isfinite().flatten(1).all(1)[:, None, None]
         if not is_defined.any():
             return torch.full_like(values, math.inf)

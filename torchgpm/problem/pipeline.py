@@ -108,12 +108,14 @@ class Pipeline:
     def system(self) -> System:
         return self.versions.system
 
-    @property
+    @functools.cached_property
     def needs_path(self) -> bool:
         return any(penalty.needs_path for penalty in self.penalties)
 
     def shape(self, controls: Tensor) -> Shape:
         """The batch that these controls make with the problem."""
+        if controls.ndim == 2:
+            return self.batch_shape
         return broadcast({"controls": controls.shape[:-2], "the problem": self.batch_shape})
 
     @torch.no_grad()

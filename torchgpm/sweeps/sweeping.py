@@ -19,7 +19,7 @@ from torchgpm.checkpoints.description import RunDescription, describe, of_projec
 from torchgpm.core.inputs import ArrayLike, as_count, as_device, as_number
 from torchgpm.core.limits import memory_limit
 from torchgpm.core.modes import training_mode
-from torchgpm.files.records import PathLike
+from torchgpm.files.atomic import PathLike
 from torchgpm.monitoring.progress import progress_bar
 from torchgpm.problem import Ansatz, Problem
 from torchgpm.problem.landscape import AnsatzLandscape, Landscape
@@ -95,11 +95,9 @@ def sweep(
             description = _describe(here, settings, has_default_guess=initial is None)
             checkpoint_file = CheckpointFile(path or Path(), description, checkpoint_every)
             size = _reopen(checkpoint_file, size) if path is not None else size
+        # Without a path the file has no place yet. The logger gives it one, in a new folder.
         collector = Collector(here, checkpoint_file if path is not None else None)
-        chunks = [range(start, min(start + size, work.count)) for start in range(0, work.count, size)]
-        if path is not None and (change := _find_change(work, collector, chunks, client)):
-            raise another_run(path, change)
-        chunks = [members for members in chunks if not collector.recall(members)]
+        chunks = _unfinished_chunks(work, collector, size, client)
         if checkpoint_file is not None:
             step, is_placed = collector.solves + 1, path is not None
             logger = open_logger(
@@ -176,6 +174,14 @@ def _reopen(checkpoint_file: CheckpointFile, size: int) -> int:
             f"{checkpoint_file.path} is missing, so the chunks beside it cannot be trusted. Remove them, or restore it"
         )
     return size
+
+
+def _unfinished_chunks(work: Work, collector: Collector, size: int, client: Any) -> list[range]:
+    """The collector takes in the others from their files."""
+    chunks = [range(start, min(start + size, work.count)) for start in range(0, work.count, size)]
+    if collector.checkpoint_file is not None and (change := _find_change(work, collector, chunks, client)):
+        raise another_run(collector.checkpoint_file.path, change)
+    return [members for members in chunks if not collector.recall(members)]
 
 
 def _find_change(work: Work, collector: Collector, chunks: list[range], client: Any) -> str | None:

@@ -128,7 +128,7 @@ class System(Batched, ABC):
     @property
     def is_linear(self) -> bool:
         """Whether each amplitude is a control, or 1."""
-        return not self.terms or not self.nonlinear_terms
+        return not self.nonlinear_terms
 
     @property
     def error_growth(self) -> float:
@@ -179,22 +179,24 @@ class System(Batched, ABC):
             self.cache["live"] = self.needs_gradient
         shape = shape if self.batch_shape else ()
         if self.cache["live"]:
-            self._check_generator_size(shape)
+            self.check_size(shape)
             return self._build_generator(shape, like)
         key = (shape, like.device, like.dtype)
         if self.cache.get("generator_key") != key:
-            self._check_generator_size(shape)
+            self.check_size(shape)
             with torch.inference_mode(False):
                 self.cache.update(generator=self._build_generator(shape, like), generator_key=key)
         generator: Generator = self.cache["generator"]
         return generator
 
-    def _check_generator_size(self, shape: Shape) -> None:
+    def check_size(self, shape: Shape) -> None:
+        """Raise if the operators for the batch `shape` would not fit in memory."""
+        members = math.prod(shape) if self.batch_shape else 1
         if self.is_sparse:
             count = sum(entries(operator.matrix).shape[-1] for operator in self.operators())
-            check_sparse("the system", self.levels, math.prod(shape) * max(count, self.levels * len(self.carriers)))
+            check_sparse("the system", self.levels, members * max(count, self.levels * len(self.carriers)))
             return
-        matrices = math.prod(shape) * (1 + len(self.carriers))
+        matrices = members * (1 + len(self.carriers))
         remedy = "Pass every operator as a sparse matrix, use fewer levels or a smaller batch"
         check_memory(48.0 * matrices * self.levels**2, f"{matrices:,} operators of {self.levels:,} levels", remedy)
 

@@ -6,14 +6,15 @@ the number of members, or 1 if all share it.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 Action = Callable[[Tensor], Tensor]
+T = TypeVar("T")
 
 _ENERGIES_AT_ONCE = 2**20
 
@@ -57,7 +58,14 @@ class Generator(ABC):
     def __init__(self, tensors: tuple[Tensor, ...], norms: Tensor) -> None:
         self.tensors = tensors
         self.norms = norms
-        self.prepared: dict[str, Any] = {}  # what an engine derives once from the operators
+        self._derived: dict[Hashable, Any] = {}
+
+    def derived(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        """`function(self, *arguments)`, computed once, since a generator never changes."""
+        if (key := (function, *arguments)) not in self._derived:
+            self._derived[key] = function(self, *arguments)
+        found: T = self._derived[key]
+        return found
 
     @abstractmethod
     def replace(self, tensors: tuple[Tensor, ...]) -> Self:

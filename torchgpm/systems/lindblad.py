@@ -21,7 +21,8 @@ class LindbladGenerator(Generator):
             # An imaginary multiple of the identity in K cancels, so the mean energy need not count.
             mean = effective.diagonal(dim1=-2, dim2=-1).imag.mean(-1)[..., None, None]
             centred = effective - 1j * mean * identity(effective.shape[-1], effective)
-            norms = 2 * norm_bound(centred) + (weights * norm_bound(jumps)[:, None] ** 2).sum(-1)
+            # A rate that is being trained may pass below zero.
+            norms = 2 * norm_bound(centred) + (weights.abs() * norm_bound(jumps)[:, None] ** 2).sum(-1)
         super().__init__(tensors, norms)
 
     def replace(self, tensors: tuple[Tensor, ...]) -> Self:

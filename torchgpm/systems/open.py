@@ -21,7 +21,7 @@ from torchgpm.systems.sparse import Entries, SparseLindbladGenerator, is_mostly_
 from torchgpm.systems.terms import Carrier, Drive, Term
 
 # Up to here a real N² × N² matrix for each term is faster than N × N products.
-MAX_SUPEROPERATOR_LEVELS = 12
+_MAX_SUPEROPERATOR_LEVELS = 12
 
 
 class OpenSystem(System):
@@ -124,12 +124,12 @@ class OpenSystem(System):
         if self.is_sparse:
             return SparseLindbladGenerator(stack_sparse(effective + jumps, shape), weights)
         operators = stack_dense(effective + jumps, shape)
-        if not weights.requires_grad and is_mostly_zero(operators, MAX_SUPEROPERATOR_LEVELS + 1):
+        if not weights.requires_grad and is_mostly_zero(operators, _MAX_SUPEROPERATOR_LEVELS + 1):
             return SparseLindbladGenerator(Entries.of_dense(operators), weights)
         generator = LindbladGenerator(
             (stack_dense(effective, shape), stack_dense([zero, *jumps], shape)[:, 1:], weights)
         )
-        if self.levels > MAX_SUPEROPERATOR_LEVELS:
+        if self.levels > _MAX_SUPEROPERATOR_LEVELS:
             return generator
         check_memory(80.0 * members * len(terms) * self.levels**4, f"the equations of {members:,} systems")
         return MatrixGenerator(generator.matrices())

@@ -1,7 +1,6 @@
 """Functions of time that are plain Python, as QuTiP's users write them."""
 
 import inspect
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,21 +9,34 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+COMPLEX_REMEDY = "For f A + f* A†, add the terms Re f · (A + A†) and Im f · i (A − A†)"
+
 
 class PlainFunction:
-    """The real or the imaginary part of `function(t)` or `function(t, args)`, as a function of a tensor of times.
+    """`function(t)` or `function(t, args)`, as a function of a tensor of times.
+
+    Args:
+        part: `"real"` or `"imag"`, for a function that may be complex.
 
     Attributes:
         surveys: what the search for short features has found, which takes long with one call for each time.
     """
 
-    def __init__(self, function: Callable[..., Any], part: str = "real") -> None:
+    def __init__(self, function: Callable[..., Any], part: str | None = None) -> None:
         self.function, self.part = function, part
         self.surveys: dict[Any, Any] = {}
         self._arguments: tuple[Any, ...] = ({},) if _needs_args(function) else ()
 
     def __call__(self, times: Tensor) -> Tensor:
-        values = operator.attrgetter(self.part)(self.numbers(times.detach().cpu().flatten().tolist()))
+        flat = times.detach().cpu().flatten().tolist()
+        numbers = self.numbers(flat)
+        if self.part is None and (is_complex := abs(numbers.imag) > 1e-12 * abs(numbers).max(initial=0)).any():
+            first = is_complex.argmax()
+            raise TypeError(
+                f"a carrier or a term's coefficient must be real, but returned {numbers[first]:.3g} at "
+                f"t = {flat[first]:.3g}. {COMPLEX_REMEDY}"
+            )
+        values = numbers.imag if self.part == "imag" else numbers.real
         return torch.from_numpy(values.copy()).view(times.shape).to(times.device)
 
     def numbers(self, times: list[float]) -> NDArray[np.complex128]:

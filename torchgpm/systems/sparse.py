@@ -159,14 +159,14 @@ class SparseLindbladGenerator(Generator):
         self.entries, self.rates, self.terms = entries, rates, rates.shape[1]
         if norms is None:
             energies = entries.diagonals().imag[:, : self.terms]
-            norms = energies.amax(-1) - energies.amin(-1) + self.norms_without_energies()
+            norms = energies.amax(-1) - energies.amin(-1) + self._norms_without_energies()
         super().__init__((entries.values, rates), norms)
 
-    def norms_without_energies(self) -> Tensor:
+    def _norms_without_energies(self) -> Tensor:
         is_jump = self.entries.owners >= self.terms
         values = torch.where(is_jump, self.entries.values, self.entries.without_energies().values)
         bounds = self.entries.with_values(values).norm_bounds()
-        return 2 * bounds[:, : self.terms] + (self.rates.detach() * bounds[:, None, self.terms :] ** 2).sum(-1)
+        return 2 * bounds[:, : self.terms] + (self.rates.detach().abs() * bounds[:, None, self.terms :] ** 2).sum(-1)
 
     def replace(self, tensors: tuple[Tensor, ...]) -> Self:
         return type(self)(self.entries.with_values(tensors[0]), tensors[1], self.norms)
@@ -180,7 +180,7 @@ class SparseLindbladGenerator(Generator):
     @functools.cached_property
     def spectrum(self) -> Spectrum:
         diagonals = self.entries.diagonals().imag[:, : self.terms].contiguous()
-        return Spectrum(diagonals, self.norms_without_energies(), is_open=True)
+        return Spectrum(diagonals, self._norms_without_energies(), is_open=True)
 
     @functools.cached_property
     def drives(self) -> Self:

@@ -13,12 +13,11 @@ from torchgpm.core.limits import MemberError
 from torchgpm.core.matrices import as_hermitian
 from torchgpm.core.modes import call_anywhere
 from torchgpm.core.operands import Operator
-from torchgpm.systems.plain_functions import PlainFunction
+from torchgpm.systems.plain_functions import COMPLEX_REMEDY, PlainFunction
 
 Carrier = Callable[[Tensor], Tensor]
 
 _TRIAL_SIZE = 59  # which no tensor in a closure is likely to match by chance
-_COMPLEX = "For f A + f* A†, add the terms Re f · (A + A†) and Im f · i (A − A†)"
 
 
 class Drive(Batched):
@@ -35,7 +34,7 @@ class Drive(Batched):
     def __init__(self, operator: ArrayLike, carrier: Carrier | None = None, *, breaks: ArrayLike = ()) -> None:
         self.operand = operator if isinstance(operator, Operator) else as_hermitian("the drive's operator", operator)
         self.carrier = carrier if carrier is None else _as_function_of_time(require_callable("carrier", carrier))
-        self.breaks = as_breaks(breaks)
+        self.breaks = _as_breaks(breaks)
         if self.breaks and carrier is None:
             raise ValueError("breaks are times at which a carrier changes abruptly, but this drive has no carrier")
 
@@ -71,7 +70,7 @@ class Term(Batched):
         self.operand = as_hermitian("the term's operator", operator)
         self.coefficient = require_callable("coefficient", coefficient)
         self.rows = as_indices("rows", rows) if np.size(rows) else ()
-        self.breaks = as_breaks(breaks)
+        self.breaks = _as_breaks(breaks)
         if not self.rows:
             self.coefficient = _as_function_of_time(coefficient)
         self._try()
@@ -135,7 +134,7 @@ def _checked(name: str, values: object, size: int) -> Tensor:
     if not isinstance(values, Tensor):
         raise TypeError(f"{name} must return a real torch tensor, but returned a {type(values).__name__}")
     if values.is_complex():
-        raise TypeError(f"{name} must be real, but returned {values.dtype}. {_COMPLEX}")
+        raise TypeError(f"{name} must be real, but returned {values.dtype}. {COMPLEX_REMEDY}")
     if values.shape not in ((size,), ()):
         raise ValueError(
             f"{name} must work entry by entry, but returned the shape {tuple(values.shape)} for {size} entries. "
@@ -170,7 +169,7 @@ def _takes_numbers_only(function: Callable[..., Any]) -> bool:
         return False
 
 
-def as_breaks(breaks: ArrayLike) -> tuple[float, ...]:
+def _as_breaks(breaks: ArrayLike) -> tuple[float, ...]:
     """Check a user's break points, and put them in order."""
     if isinstance(breaks, range | set | frozenset):
         breaks = list(breaks)

@@ -1,4 +1,4 @@
-"""Which optimizer a run gets when the user names none. It rests on sizes alone, so it is the same on every machine."""
+"""Which optimizer a run gets when the user names none. It rests on sizes and on the memory limit, never on a clock."""
 
 from pathlib import Path
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Values = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

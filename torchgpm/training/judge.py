@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from torchgpm.problem import Problem
 from torchgpm.training import overlap
-from torchgpm.training.evaluation import Evaluation, Mask
+from torchgpm.training.evaluation import Evaluation, Mask, Values
 from torchgpm.training.progress import CODES, RUNNING, Progress
 from torchgpm.training.stop import Status, Stop
 
-Values = NDArray[np.float64]
 Codes = NDArray[np.int64]
 
 _BLOW_UP = 1e8  # a total this many times its first value has diverged

@@ -4,16 +4,13 @@ import math
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchgpm.core.batch import Description, Operand
 from torchgpm.costs.base import Cost, Objective, Trajectory
 from torchgpm.grid import Grid
 from torchgpm.systems import System
-from torchgpm.training.evaluation import Indices, Mask
-
-Values = NDArray[np.float64]
+from torchgpm.training.evaluation import Indices, Mask, Values
 
 _LONGEST_STEP = math.log(20)
 _SHORTEST_STEP = 1e-4

@@ -10,7 +10,7 @@ from torchgpm.checkpoints.checkpoint import CheckpointFile, locate
 from torchgpm.checkpoints.description import describe
 from torchgpm.core.inputs import ArrayLike, as_count, as_device, require
 from torchgpm.core.modes import training_mode
-from torchgpm.files.records import PathLike
+from torchgpm.files.atomic import PathLike
 from torchgpm.monitoring.progress import progress_bar
 from torchgpm.problem import Ansatz, Problem
 from torchgpm.training.arguments import as_guess, as_landscape, as_stop, several_starts

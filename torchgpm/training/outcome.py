@@ -7,8 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchgpm.problem.truncation import CUT_OFF_WARNING, is_high
-from torchgpm.training.advice import advise
+from torchgpm.training.advice import advise, warn_of_cut_off
 from torchgpm.training.progress import CODES, Progress
 from torchgpm.training.result import Result
 from torchgpm.training.run import Run
@@ -22,9 +21,8 @@ def result_of(run: Run, *, final: bool = True) -> Result:
     status = np.array(list(Status), object)[run.judge.outcomes(progress)]
     advice = None
     if final:
-        advice = advise(run.landscape, status, progress.best, progress.iterations, run.judge.targets)
-        if (uses_cut_off := is_high(diagnostics)) is not None:
-            advice[uses_cut_off.cpu().numpy()] += " " + CUT_OFF_WARNING
+        advice = advise(run.landscape, controls, status, progress, run.judge.targets)
+        warn_of_cut_off(advice, diagnostics)
 
     on_device = functools.partial(torch.tensor, device=controls.device)
     best = dict(zip(run.columns, progress.best.T, strict=True))

@@ -13,11 +13,11 @@ from torchgpm.core.inputs import ArrayLike, as_count, as_device, as_number, requ
 from torchgpm.core.modes import training_mode
 from torchgpm.optim import GaussNewton
 from torchgpm.problem import Ansatz, Problem
-from torchgpm.problem.truncation import CUT_OFF_WARNING, is_high
+from torchgpm.training.advice import warn_of_cut_off
 from torchgpm.training.arguments import as_guess, as_landscape
 from torchgpm.training.default_optimizer import gauss_newton_may_pay
-from torchgpm.training.evaluation import Indices, Mask
-from torchgpm.training.multiplier import Multiplied, MultiplierSearch, Values
+from torchgpm.training.evaluation import Indices, Mask, Values
+from torchgpm.training.multiplier import Multiplied, MultiplierSearch
 from torchgpm.training.optimizing import optimize
 from torchgpm.training.recipe import OptimizerFactory, OptimizerRecipe
 from torchgpm.training.result import Result
@@ -250,9 +250,7 @@ class _Polisher:
         names = [
             " and ".join(sorted(used)) or own for used, own in zip(self._methods, self.best.optimizer, strict=True)
         ]
-        if (uses_cut_off := is_high(self.best.diagnostics)) is not None:
-            is_unwarned = np.array([CUT_OFF_WARNING not in text for text in advice])
-            advice[uses_cut_off.cpu().numpy() & is_unwarned] += " " + CUT_OFF_WARNING
+        warn_of_cut_off(advice, self.best.diagnostics)
         flat = dataclasses.replace(
             self.best,
             iterations=self.best.iterations.new_tensor(self._iterations),

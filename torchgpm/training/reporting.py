@@ -7,9 +7,9 @@ import numpy as np
 
 from torchgpm import plots
 from torchgpm.checkpoints.checkpoint import FILE_NAME, CheckpointFile
+from torchgpm.files.atomic import PathLike
 from torchgpm.files.figures import save_figure
-from torchgpm.files.named import save_named_pulse
-from torchgpm.files.records import PathLike
+from torchgpm.files.saving import save_named_pulse
 from torchgpm.monitoring.logger import Logger, forgiving
 from torchgpm.problem import Problem
 from torchgpm.training.result import Result

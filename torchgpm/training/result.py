@@ -1,6 +1,5 @@
 """What a run found, in memory and on disk."""
 
-import collections
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,12 +13,14 @@ from torch import Tensor
 
 from torchgpm.core.batch import Shape
 from torchgpm.core.naming import Naming
-from torchgpm.files.records import PathLike, load_record, save_record
+from torchgpm.files.atomic import PathLike
+from torchgpm.files.records import load_record, save_record
 from torchgpm.files.tables import save_table
 from torchgpm.grid import Grid
 from torchgpm.monitoring.metrics import entries
 from torchgpm.problem.landscape import PROJECTION_CHANGE
-from torchgpm.training.stop import ZERO_COST, Status
+from torchgpm.training import result_text
+from torchgpm.training.stop import Status
 
 _TEXTS = ("advice", "optimizer")
 _PROJECTED = "The constraint changed the ansatz's shape: `controls` and the costs are those of the projected pulse."
@@ -96,7 +97,8 @@ class Result:
 
     @property
     def figures(self) -> dict[str, Tensor]:
-        return {**self.costs, **self.diagnostics, "iterations": self.iterations, "solves": self.solves}
+        costs = {f"{name}_penalty" if name in self.diagnostics else name: cost for name, cost in self.costs.items()}
+        return {**costs, **self.diagnostics, "iterations": self.iterations, "solves": self.solves}
 
     @property
     def reached(self) -> Tensor:
@@ -105,40 +107,28 @@ class Result:
         return self.iterations.new_tensor(flags).reshape(self.iterations.shape).bool()
 
     def __repr__(self) -> str:
-        counts = collections.Counter(self.statuses)
-        single = isinstance(self.status, Status)
-        rows = {"status": self.status if single else ", ".join(f"{n} {status}" for status, n in counts.most_common())}
+        single, naming = isinstance(self.status, Status), Naming(self.channels, self.time_unit)
+        rows = {"status": result_text.status_text(self.statuses, single)}
         for name, values in self.figures.items():
-            form = "d" if not values.is_floating_point() else ".9f" if "fidelity" in name else ".3e"
-            known = values[values == values] if (values == values).any() else values  # without NaN
-            spread = f"median {known.median():{form}}, from {known.min():{form}} to {known.max():{form}}"
-            rows[name] = f"{values:{form}}" if single else spread
+            rows[name] = result_text.figure_text(name, values, single)
         for name, values in self.parameters.items():
-            rows[self._column_name(name)] = _parameter_text(values, single)
-        rows |= self._pulse_rows(taken=(*rows, "optimizer", "seconds", "folder"))
-        if optimizers := collections.Counter(filter(None, self._texts("optimizer"))):
-            counted = ", ".join(f"{count} {name}" for name, count in optimizers.most_common())
-            rows["optimizer"] = next(iter(optimizers)) if len(optimizers) == 1 else counted
+            rows[self._column_name(name)] = result_text.parameter_text(values, single)
+        taken = (*rows, "optimizer", "seconds", "folder")
+        if self.time_unit:
+            rows[naming.time_label("duration")] = f"{self.grid.duration:.6g}"
+        for row in filter(naming.name, range(len(self.channels))):
+            label = naming.label(row)
+            rows[f"channel {label}" if label in taken else label] = result_text.range_text(self.controls, naming, row)
+        if optimizers := result_text.optimizer_text(self._texts("optimizer")):
+            rows["optimizer"] = optimizers
         rows["seconds"] = f"{self.seconds:.2f}"
         if self.folder is not None:
             rows["folder"] = str(self.folder)
-        width = max(map(len, rows)) + 2
-        members, usual = zip(self.statuses, self._texts("advice"), strict=True), (Status.REACHED.advice, ZERO_COST)
-        advice = dict.fromkeys(text for status, text in members if status is not Status.REACHED or text not in usual)
+        advice = result_text.advice_lines(self.statuses, self._texts("advice"))
         if PROJECTION_CHANGE in self.diagnostics and (self.diagnostics[PROJECTION_CHANGE] > 0).any():
-            advice[_PROJECTED] = None
+            advice.append(_PROJECTED)
+        width = max(map(len, rows)) + 2
         return "\n".join([*(f"{name:<{width}}{value}" for name, value in rows.items()), *advice])
-
-    def _pulse_rows(self, taken: Sequence[str]) -> dict[str, str]:
-        """The duration, if it has a unit, and the range of each channel that has a name."""
-        naming = Naming(self.channels, self.time_unit)
-        rows = {naming.time_label("duration"): f"{self.grid.duration:.6g}"} if self.time_unit else {}
-        for row in filter(naming.name, range(len(self.channels))):
-            values, label = self.controls[..., row, :], naming.label(row)
-            known = values[values == values] if (values == values).any() else values
-            lowest, highest = (float(value) * naming.shown_unit(row)[1] + 0.0 for value in known.aminmax())
-            rows[f"channel {label}" if label in taken else label] = f"from {lowest:.4g} to {highest:.4g}"
-        return rows
 
     def _column_name(self, parameter: str) -> str:
         is_taken = parameter in (*self.figures, "status", "member", "seconds", "folder", "optimizer")
@@ -223,15 +213,6 @@ class Result:
         index = best * shape.numel() + torch.arange(shape.numel(), device=best.device).view(shape)
         chosen = self.reshaped((self.total.numel(),)).take(index)
         return dataclasses.replace(chosen, solves=self.solves.sum(0), starts=self)
-
-
-def _parameter_text(values: Tensor, single: bool) -> str:
-    if single and values.ndim == 0:
-        return f"{values:.9g}"
-    if single and values.numel() <= 8:
-        return ", ".join(f"{value:.6g}" for value in values.flatten().tolist())
-    known = values[values == values] if (values == values).any() else values
-    return f"median {known.median():.6g}, from {known.min():.6g} to {known.max():.6g}"
 
 
 def as_labels(labels: Mapping[str, Any], shape: Shape) -> dict[str, NDArray[Any]]:

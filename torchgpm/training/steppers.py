@@ -89,7 +89,8 @@ class ProjectedStepper(Stepper):
         return self._controls
 
     def step(self, evaluator: Evaluator) -> None:
-        self._optimizer.zero_grad()
+        if self._optimizer.is_customized:  # a subclass may count on the calls of a usual loop
+            self._optimizer.zero_grad()
         evaluator.show_gradient()
         self._optimizer.step(evaluator)  # type: ignore[arg-type]
         if self._optimizer.is_customized:  # its step may have left the set

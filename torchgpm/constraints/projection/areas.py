@@ -10,11 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from torchgpm.constraints.projection.banded import Array
+from torchgpm.constraints.projection.banded import Array, Flags
 
 _MAX_ITERATIONS = 60
 
-Flags = NDArray[np.bool_]
 # For some members and their targets: the nearest points, who has one, and the Jacobian, which overwrites its vectors.
 Projection = Callable[[NDArray[np.int64], Array], tuple[Array, Flags, Callable[[Array], Array]]]
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 
 
 class Hessian:
@@ -22,14 +23,12 @@ class Hessian:
         self.bands = self._storage.transpose(3, 0, 2, 1)
         self.bands[0] = diagonal
         self._columns: list[Array] = []
-        self._signs: list[int] = []
 
-    def add_squares(self, rows: Any, vectors: Array, sign: int) -> None:
-        """Add sign · v vᵀ for each of `vectors`, (count, members, len(rows), samples)."""
+    def add_squares(self, rows: Any, vectors: Array) -> None:
+        """Add v vᵀ for each of `vectors`, (count, members, len(rows), samples)."""
         columns = np.zeros((len(vectors), *self.shape))
         columns[:, :, rows] = vectors
         self._columns.append(columns)
-        self._signs += [sign] * len(vectors)
 
     def _factor_bands(self) -> None:
         self._cholesky, failure = lapack.dpbtrf(self._storage.reshape(-1, self.shape[1] + 1).T, lower=1)
@@ -41,7 +40,7 @@ class Hessian:
         if self._columns:
             columns = np.concatenate(self._columns)
             self._left, self._right = by_member(columns), by_member(self._solve_bands(columns))
-            self._small = np.diag(self._signs) + self._left @ self._right.mT
+            self._small = np.eye(len(columns)) + self._left @ self._right.mT
 
     def _solve_bands(self, vectors: Array) -> Array:
         ordered = vectors.swapaxes(2, 3)

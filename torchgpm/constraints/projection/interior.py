@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchgpm.constraints.projection.banded import Array
+from torchgpm.constraints.projection.banded import Array, Flags
 from torchgpm.constraints.projection.pieces import Equality, Piece
 from torchgpm.constraints.projection.spans import Spans
 
@@ -22,8 +21,6 @@ MAX_ITERATIONS = 80
 CERTIFIED_REACH = 1e6  # a set is empty if it provably has no point within this many of its sizes
 _END_GAME = 1e-10  # the gap below which steps go closer to the boundary
 _PATIENCE = 4  # iterations without progress, after which a result that is good enough is taken
-
-Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torchgpm.constraints.projection.banded import Array, Hessian
+from torchgpm.constraints.projection.banded import Array, Flags, Hessian
 from torchgpm.core.limits import check_memory
 from torchgpm.grid import Grid
 
@@ -30,7 +29,7 @@ class Piece(ABC):
     def select(self, members: Any) -> Self:
         return dataclasses.replace(self, data=tuple(array[members] for array in self.data))
 
-    def excludes(self, x: Array) -> NDArray[np.bool_]:
+    def excludes(self, x: Array) -> Flags:
         """Which of the inequalities `x` breaks."""
         return self.values(x) > 0
 
@@ -158,13 +157,13 @@ class Sphere(_Round):
     def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
         scale = self.data[0] * self.weights
         hessian.bands[0][:, self.rows] += multipliers * scale
-        hessian.add_squares(self.rows, (np.sqrt(stiffness) * scale * x[:, self.rows])[None], 1)
+        hessian.add_squares(self.rows, (np.sqrt(stiffness) * scale * x[:, self.rows])[None])
 
 
 class Equality(Piece):
     """Constraints c(x) = 0, where c is affine."""
 
-    def excludes(self, x: Array) -> NDArray[np.bool_]:
+    def excludes(self, x: Array) -> Flags:
         return np.zeros((len(x), 1, 1), bool)
 
 
@@ -193,7 +192,7 @@ class Mean(Equality):
 
     def add_curvature(self, hessian: Hessian, x: Array, multipliers: Array, stiffness: Array) -> None:
         each_row = np.eye(multipliers.shape[1])[:, None, :, None]
-        hessian.add_squares(self.rows, each_row * np.sqrt(stiffness) * self._normal, 1)
+        hessian.add_squares(self.rows, each_row * np.sqrt(stiffness) * self._normal)
 
 
 @dataclass(frozen=True)
@@ -222,7 +221,7 @@ class Frame:
         arrays = tuple(each * np.ones_like(self.rounding) for each in data)
         return kind(_index(rows), self.weights, arrays)
 
-    def pins(self, rows: tuple[int, ...] | None, pinned: NDArray[np.bool_], values: Array | float) -> list[Piece]:
+    def pins(self, rows: tuple[int, ...] | None, pinned: Flags, values: Array | float) -> list[Piece]:
         """The pieces that hold the `pinned` samples at `values`."""
         return [self.piece(Pin, rows, 1.0 * pinned, pinned * values)] if pinned.any() else []
 

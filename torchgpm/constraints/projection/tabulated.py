@@ -20,9 +20,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchgpm.constraints.projection.areas import Flags, Projection, WithAreas
-from torchgpm.constraints.projection.banded import Array
+from torchgpm.constraints.projection.areas import Projection, WithAreas
+from torchgpm.constraints.projection.banded import Array, Flags
 from torchgpm.constraints.projection.protocol import Jacobian, Limit
+from torchgpm.constraints.projection.rows import RowGroups
 from torchgpm.constraints.projection.table import Table
 from torchgpm.core.batch import Shape
 from torchgpm.grid import Grid
@@ -36,7 +37,9 @@ _MOST_AREAS = {"disc": 1, "pair": 0}
 class TabulatedSolver:
     """`plan` names the module of `compiled` for each group of rows, and gives their basis."""
 
-    def __init__(self, table: Table, plan: Sequence[tuple[str, Sequence[int], Array]], thin: Tensor) -> None:
+    def __init__(
+        self, table: Table, plan: Sequence[tuple[str, Sequence[int], Array]], thin: Tensor, tied: Flags
+    ) -> None:
         self._places = np.arange(math.prod(table.shape)).reshape(table.shape)
         self._roomy = ~thin.expand(table.shape).flatten().numpy()
         arrays = [_flat(array) for array in (table.lower, table.upper, table.change, table.radius)]
@@ -48,9 +51,6 @@ class TabulatedSolver:
             self._jobs.append((module, np.array(rows, np.int64), (*arrays, _flat(bases).copy(), weights, single)))
         self._project: Projection = self._run_kernels
         if not np.isnan(table.means).all():
-            tied = np.eye(table.rows, dtype=bool)
-            for pair in table.discs:
-                tied[np.ix_(pair, pair)] = True
             self._project = WithAreas(self._run_kernels, _flat(table.means)[..., 0], weights, single, tied)
 
     @classmethod
@@ -63,7 +63,7 @@ class TabulatedSolver:
         table = Table(shape, rows, grid, dtype)
         if not all(part.tabulate(table) for part in sets) or (plan := _plan(table)) is None or not has_numba():
             return None
-        return cls(table, plan, thin)
+        return cls(table, plan, thin, RowGroups(sets, rows).tied)
 
     def linearize(self, controls: Tensor) -> tuple[Tensor, Jacobian, Tensor | None]:
         """The nearest points, their Jacobian, and the members for whom these are missing, if there are any."""
@@ -88,23 +88,14 @@ class TabulatedSolver:
         points, solved = np.zeros(targets.shape), self._roomy[owners]
         batch = (owners, targets, points, np.zeros(targets.shape, np.uint8), np.zeros(targets.shape), solved)
         for module, rows, limits in self._jobs:
-            _call(module.project, rows, limits, batch)
+            module.project(rows, limits, batch)
 
         def differentiate(vectors: Array) -> Array:
             for module, rows, limits in self._jobs:
-                _call(module.differentiate, rows, limits, batch, _flat(vectors))
+                module.differentiate(rows, limits, batch, _flat(vectors))
             return vectors
 
         return points, solved, differentiate
-
-
-def _call(kernel: Any, *arguments: Any) -> None:
-    """A first call may have to compile, and then says so."""
-    if kernel.overloads:
-        kernel(*arguments)
-        return
-    with importlib.import_module(f"{_COMPILED}.common").announcing():
-        kernel(*arguments)
 
 
 def has_numba() -> bool:

@@ -8,11 +8,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchgpm.core.batch import Shape
 from torchgpm.core.limits import memory_limit
 from torchgpm.dynamics.default.doubling import DoublingSolver
 from torchgpm.dynamics.default.states import StateSolver
 from torchgpm.dynamics.schedule import Schedule
+from torchgpm.dynamics.solver import Solver
 from torchgpm.systems.sparse import SparseGenerator
 
 # Rough times on one core, in microseconds. They decide the speed only, never the result.
@@ -30,17 +30,15 @@ class ChoosingSolver(StateSolver):
     def reach(self, action: float, varying: bool) -> float:
         return math.inf
 
-    def solve(self, schedule: Schedule, initial: Tensor, shape: Shape) -> Tensor:
-        self.durations = schedule.durations
-        coefficients = schedule.coefficients.detach()
-        weights = self._polynomials(coefficients.reshape(*coefficients.shape[:3], 1))[..., 0]
+    def for_schedule(self, schedule: Schedule, initial: Tensor) -> tuple[Solver, Schedule]:
+        weights = self._polynomials(schedule.coefficients, schedule.durations)[..., 0]
         angles = self.generator.bounds(weights)[1].amax(0).double()
         total = float(angles.sum())
         if self._propagators_pay(initial, len(angles), total):
             dense = self.generator.dense() if isinstance(self.generator, SparseGenerator) else self.generator
-            return DoublingSolver(dense, self.error, self.path).solve(schedule, initial, shape)
+            return DoublingSolver(dense, self.error, self.path), schedule
         counts = (angles / super().reach(total, False)).ceil().clamp(min=1).long()
-        return super().solve(_split(schedule, counts), initial, shape)
+        return self, _split(schedule, counts)
 
     def _propagators_pay(self, initial: Tensor, steps: int, action: float) -> bool:
         """Compare the times of one step's value and gradient."""

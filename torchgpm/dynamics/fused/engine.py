@@ -6,9 +6,11 @@ from torch import Tensor
 from torchgpm.dynamics.engines import Engine
 from torchgpm.dynamics.fused.lanes import solver as lanes
 from torchgpm.dynamics.fused.large import solver as large
+from torchgpm.dynamics.fused.overlaps import integrate_overlaps
 from torchgpm.dynamics.fused.packing import packed
 from torchgpm.dynamics.fused.solver import FusedSolver
 from torchgpm.dynamics.fused.taylor import TaylorSolver
+from torchgpm.dynamics.overlaps import Phases, Quadrature
 from torchgpm.dynamics.solver import Solver
 from torchgpm.systems.generator import Generator, MatrixGenerator
 
@@ -31,13 +33,19 @@ class FusedEngine(Engine):
                 f"engine='fused' runs on the CPU, but the controls are on {initial.device}. "
                 "Use engine='torchdiffeq' there, or pass controls.cpu()"
             )
-        trains_operators = generator.tensors[0].requires_grad and torch.is_grad_enabled()
-        if isinstance(generator, large.Sparse) and not trains_operators and large.suits(generator):
-            return large.LargeSolver
-        if trains_operators or not isinstance(generator, MatrixGenerator):
+        if generator.tensors[0].requires_grad and torch.is_grad_enabled():
             return TaylorSolver
-        is_large_product = packed(generator).matrix_size > _CACHED_NUMBERS and initial.shape[-2] > 4
-        return TaylorSolver if is_large_product else SmallSolver
+        if isinstance(generator, MatrixGenerator):
+            is_large_product = packed(generator).matrix_size > _CACHED_NUMBERS and initial.shape[-2] > 4
+            return TaylorSolver if is_large_product else SmallSolver
+        return large.LargeSolver if isinstance(generator, large.Sparse) and large.suits(generator) else TaylorSolver
+
+    def integrate_overlaps(
+        self, generator: Generator, states: Tensor, costates: Tensor, phases: Phases, quadrature: Quadrature
+    ) -> Tensor:
+        if isinstance(generator, MatrixGenerator):
+            return integrate_overlaps(generator, states, costates, phases, quadrature)
+        return super().integrate_overlaps(generator, states, costates, phases, quadrature)
 
 
 ENGINE = FusedEngine()

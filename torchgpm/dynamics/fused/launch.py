@@ -1,9 +1,7 @@
 """Compiling the sweeps, and running them on torch's number of threads."""
 
 import functools
-import hashlib
 import os
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,13 +11,15 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from numba.core import event
 
+from torchgpm.core.compiling import Compiler
 from torchgpm.dynamics.fused import sweeps
 
 _PARALLEL_FLOPS = 2e6  # below this, waking the threads costs more than they save
 _lock = threading.Lock()  # Numba's simplest thread pool takes one caller at a time
 _is_forked = False
+_compiler = Compiler(Path(__file__).parent, "the fused engine")
+compiled, announced = _compiler.compiled, _compiler.announced
 
 
 def _after_fork() -> None:
@@ -30,29 +30,8 @@ def _after_fork() -> None:
         torch.set_num_threads(1)
 
 
-@functools.cache
-def _source_digest() -> str:
-    """Of every file in this folder, since any may be compiled into a kernel."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(path.name.encode() + path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-def compiled(function: Callable[..., None], **options: Any) -> Any:
-    """Numba's cache lies beside the source or, if that is read-only, in the user's cache folder.
-
-    Numba checks only the file that defines `function`. But it files the code under the function's name, so a digest
-    in that name makes a change to any other file compile it again.
-    """
-    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
-    try:
-        return numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:  # neither is writable
-        return numba.njit(nogil=True, **options)(function)
-
-
 _work = compiled(sweeps.work, error_model="numpy")
+_work_alone = announced(_work)
 
 
 @functools.partial(compiled, parallel=True)
@@ -65,28 +44,6 @@ def _spread(threads: int, *arguments: Any) -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
-
-
-class _Announcer(event.Listener):
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not _Announcer.said:
-            _Announcer.said = True
-            print("torchgpm: compiling the fused engine, once; later runs start from the cache", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-def announced(function: Any) -> Callable[..., Any]:
-    """A compiled function that says so if a call has to compile it."""
-
-    def first_call(*arguments: Any) -> Any:
-        with event.install_listener("numba:compile", _Announcer()):
-            return function(*arguments)
-
-    return function if function.overloads else first_call
 
 
 def thread_count(units: int, flops: float) -> int:
@@ -102,7 +59,10 @@ def _pool() -> ThreadPoolExecutor:
 
 
 def run_together(work: Callable[..., Any], threads: int, *arguments: Any) -> None:
-    """Call work(thread, threads, *arguments) on each thread. It must release the GIL, and wait for no late thread."""
+    """Call work(thread, threads, *arguments) on each thread. It must release the GIL.
+
+    A thread that has not started when the first one ends is cancelled, so no work may be set aside for a thread.
+    """
     others = [_pool().submit(work, thread, threads, *arguments) for thread in range(1, threads)]
     try:
         work(0, threads, *arguments)
@@ -114,12 +74,9 @@ def run_together(work: Callable[..., Any], threads: int, *arguments: Any) -> Non
 
 def launch(units: int, flops: float, *arguments: Any) -> None:
     """Run `sweeps.work`. Numba's own threads wake faster than Python's, which a small system's solve would notice."""
-    _run(thread_count(units, flops), arguments)
-
-
-def _run(threads: int, arguments: tuple[Any, ...]) -> None:
+    threads = thread_count(units, flops)
     if threads == 1:
-        announced(_work)(np.zeros(1, np.int64), *arguments)
+        _work_alone(np.zeros(1, np.int64), *arguments)
         return
     with _lock:
         ours, theirs = torch.get_num_threads(), numba.get_num_threads()

@@ -28,24 +28,24 @@ class Packed:
 
 
 def packed(generator: Generator) -> Packed:
-    if "fused" not in generator.prepared:
-        generator.prepared["fused"] = _pack(generator)
-    result: Packed = generator.prepared["fused"]
-    return result
+    return generator.derived(_pack)
+
+
+def real_form(matrices: NDArray[Any]) -> NDArray[np.float64]:
+    """A complex number becomes [[a, −b], [b, a]], which acts on complex states as they lie in memory."""
+    if not np.iscomplexobj(matrices):
+        return matrices.astype(np.float64)
+    real = np.empty((*matrices.shape[:-2], *(2 * size for size in matrices.shape[-2:])))
+    real[..., ::2, ::2] = real[..., 1::2, 1::2] = matrices.real
+    real[..., 1::2, ::2], real[..., ::2, 1::2] = matrices.imag, -matrices.imag
+    return real
 
 
 def _real_padded(matrices: NDArray[Any]) -> NDArray[np.float64]:
-    """A complex number becomes [[a, −b], [b, a]], which acts on complex states as they lie in memory."""
     size = matrices.shape[-1] * (1 + np.iscomplexobj(matrices))
     padded = 4 if size <= 4 else -(-size // 8) * 8
     check_memory(40.0 * matrices[..., 0, 0].size * padded**2, "packing the operators")
-    real = np.zeros((*matrices.shape[:2], padded, padded))
-    if np.iscomplexobj(matrices):
-        real[..., :size:2, :size:2] = real[..., 1:size:2, 1:size:2] = matrices.real
-        real[..., 1:size:2, :size:2], real[..., :size:2, 1:size:2] = matrices.imag, -matrices.imag
-    else:
-        real[..., :size, :size] = matrices
-    return real
+    return np.pad(real_form(matrices), [(0, 0), (0, 0), (0, padded - size), (0, padded - size)])
 
 
 def _pack(generator: Generator) -> Packed:

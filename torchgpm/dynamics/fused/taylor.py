@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from torchgpm.core.batch import Shape
 from torchgpm.dynamics.marching import MarchingSolver
 from torchgpm.dynamics.schedule import Schedule
 from torchgpm.dynamics.series import Series, step_error
+from torchgpm.dynamics.solver import Solver
 from torchgpm.dynamics.stepwise import PropagatorSolver
 from torchgpm.systems.generator import Action, Generator, MatrixGenerator
 
@@ -27,10 +27,10 @@ class TaylorSolver(MarchingSolver):
     def reach(self, action: float, varying: bool) -> float:
         return taylor_reach(varying) if self._has_few_levels else super().reach(action, varying)
 
-    def solve(self, schedule: Schedule, initial: Tensor, shape: Shape) -> Tensor:
+    def for_schedule(self, schedule: Schedule, initial: Tensor) -> tuple[Solver, Schedule]:
         if self._has_few_levels and PropagatorSolver.is_small(self.generator, initial):
-            return TaylorPropagators(self.generator, self.error, self.path).solve(schedule, initial, shape)
-        return super().solve(schedule, initial, shape)
+            return TaylorPropagators(self.generator, self.error, self.path), schedule
+        return self, schedule
 
 
 class TaylorPropagators(PropagatorSolver):

@@ -3,19 +3,16 @@
 The kernels that Python calls take `(rows, limits, batch)`, as `projection.tabulated` explains.
 """
 
-import functools
-import hashlib
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
 from torchgpm.constraints.projection.banded import Array
+from torchgpm.core.compiling import Compiler
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -27,6 +24,7 @@ Batch = tuple[Indices, Array, Array, Marks, Array, NDArray[np.bool_]]  # owners,
 HELD, TIED = 1, 2  # the marks of a sample that is on its box, and of one whose change to the next is at its limit
 _LARGEST = 1e100  # beyond which a square may overflow
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_compiler = Compiler(Path(__file__).parent, "a projection")
 
 
 def exact(function: _Function) -> _Function:
@@ -45,35 +43,8 @@ def vectorized(function: _Function) -> _Function:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compiled for calls from Python, and cached. The digest in its name makes a change to any file here count."""
-    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # no folder is writable
-        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not _Announcer.said:
-            _Announcer.said = True
-            print("torchgpm: compiling a projection, once; later runs start from the cache", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-def announcing() -> Any:
-    """A context that tells the user why a call takes seconds."""
-    return event.install_listener("numba:compile", _Announcer())
-
-
-@functools.cache
-def _source_digest() -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:16]
+    """Compiled for calls from Python, and cached."""
+    return cast(_Function, _compiler.announced(_compiler.compiled(function, **_OPTIONS)))
 
 
 @exact

@@ -2,27 +2,32 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchgpm.core.limits import check_memory
+from torchgpm.dynamics.fused.arrays import (
+    NO_GRADIENTS,
+    Array,
+    aligned_empty,
+    distinct_states,
+    from_real_numbers,
+    real_numbers,
+    steps_before_states,
+)
 from torchgpm.dynamics.fused.lanes import rotations, sweeps
 from torchgpm.dynamics.fused.lanes.steps import LANES
 from torchgpm.dynamics.fused.launch import announced, compiled, run_together, thread_count
 from torchgpm.dynamics.fused.polynomials import TAYLOR, for_imaginary_spectrum
 from torchgpm.dynamics.fused.taylor import taylor_reach
+from torchgpm.dynamics.series import step_error
 from torchgpm.dynamics.solver import Solver
 from torchgpm.systems.generator import Generator
 
-Array = NDArray[Any]
+_work = announced(compiled(sweeps.work, error_model="numpy"))  # once for each size of a ket
 
-_work = compiled(sweeps.work, error_model="numpy")  # once for each size of a ket
-
-_NO_GRADIENTS = np.empty((0, 0, 0, 0, 0))
 _WIDEST = 16  # real numbers in a ket. A product needs twice as many registers
 _LEAST_VERSIONS = 16
 _LONGEST_SEGMENT = 12  # so that a segment's terms stay in a fast cache
@@ -47,18 +52,14 @@ class Interleaved:
 
 
 def _interleaved(generator: Generator, versions: int) -> Interleaved:
-    key = f"lanes of {versions}"
-    if key not in generator.prepared:
-        matrices = _real_numbers(generator.tensors[0])
-        operators = _in_blocks(matrices, versions)
-        aligned = _aligned(operators.shape)
-        aligned[:] = operators
-        norms = _in_blocks(_real_numbers(generator.norms), versions).max(-1)
-        is_skew = torch.equal(generator.tensors[0], -generator.tensors[0].mH)
-        are_spins = is_skew and matrices.shape[2:] == (2, 4) and not (matrices[..., 0, 1] + matrices[..., 1, 3]).any()
-        generator.prepared[key] = Interleaved(aligned, np.ascontiguousarray(norms), is_skew, are_spins)
-    found: Interleaved = generator.prepared[key]
-    return found
+    matrices = real_numbers(generator.tensors[0])
+    operators = _in_blocks(matrices, versions)
+    aligned = aligned_empty(operators.shape)
+    aligned[:] = operators
+    norms = _in_blocks(real_numbers(generator.norms), versions).max(-1)
+    is_skew = torch.equal(generator.tensors[0], -generator.tensors[0].mH)
+    are_spins = is_skew and matrices.shape[2:] == (2, 4) and not (matrices[..., 0, 1] + matrices[..., 1, 3]).any()
+    return Interleaved(aligned, np.ascontiguousarray(norms), is_skew, are_spins)
 
 
 def _in_blocks(array: Array, versions: int) -> Array:
@@ -71,23 +72,6 @@ def _in_blocks(array: Array, versions: int) -> Array:
     return blocks
 
 
-def _aligned(shape: tuple[int, ...]) -> Array:
-    """An empty array that starts on a cache line."""
-    room = np.empty(math.prod(shape) + LANES)
-    first = -room.ctypes.data % 64 // 8
-    return room[first : first - LANES].reshape(shape)
-
-
-def _real_numbers(tensor: Tensor) -> Array:
-    """Contiguous float64, with complex numbers as pairs."""
-    wide = np.complex128 if tensor.is_complex() else np.float64
-    return np.ascontiguousarray(tensor.numpy(force=True), wide).view(np.float64)
-
-
-def _as_tensor(numbers: Array, dtype: torch.dtype) -> Tensor:
-    return torch.from_numpy(numbers.view(np.complex128) if dtype.is_complex else numbers).to(dtype)
-
-
 class LaneSolver(Solver):
     """Each block of versions takes its own order on each step. The work is in float64 whatever the precision."""
 
@@ -97,28 +81,28 @@ class LaneSolver(Solver):
         return taylor_reach(varying)
 
     def forward(self, coefficients: Tensor, initial: Tensor) -> Tensor:
-        start = _real_numbers(initial[:1] if initial.stride(0) == 0 else initial)
+        start = real_numbers(distinct_states(initial))
         (pulses, _, steps, _), (_, columns, width), members = coefficients.shape, start.shape, len(initial)
-        self._interleaved = _interleaved(self.generator, members // pulses)
-        self._allowed = self.error / max(steps, 100)
+        self._interleaved = self.generator.derived(_interleaved, members // pulses)
+        self._allowed = step_error(self.error, steps)
         self._is_rotation = self._interleaved.are_spins and coefficients.shape[-1] == 1
         self._table = self._series(coefficients)
         self._segment = min(_LONGEST_ROTATED_SEGMENT if self._is_rotation else _LONGEST_SEGMENT, math.isqrt(steps))
-        self._kept = self.nodes.numpy() if self.path else np.array([steps])
+        self._kept = steps_before_states(self, steps)
         blocks = -(-members // pulses // LANES)
         shape = (pulses, blocks, -(-steps // self._segment), columns * width * LANES)
         numbers = math.prod(shape) + blocks * coefficients.numel() + members * len(self._kept) * columns * width
         check_memory(8.0 * numbers, f"solving for {members:,} members")
-        self._checkpoints, states = _aligned(shape), np.empty((members, len(self._kept), columns, width))
-        self._sweep(coefficients, start, states, _NO_GRADIENTS)
-        return _as_tensor(states if self.path else states[:, 0], initial.dtype)
+        self._checkpoints, states = aligned_empty(shape), np.empty((members, len(self._kept), columns, width))
+        self._sweep(coefficients, start, states, NO_GRADIENTS)
+        return from_real_numbers(states if self.path else states[:, 0], initial.dtype)
 
     def backward(self, coefficients: Tensor, sources: Tensor, operators: bool) -> tuple[Tensor, ...]:
-        jumps = _real_numbers(sources if self.path else sources[:, None])
+        jumps = real_numbers(sources if self.path else sources[:, None])
         costates = np.empty((len(jumps), *jumps.shape[2:]))
         gradients = np.empty((*self._checkpoints.shape[:2], *coefficients.shape[1:]))
         self._sweep(coefficients, costates, jumps, gradients)
-        return _as_tensor(gradients.sum(1), coefficients.dtype), _as_tensor(costates, sources.dtype)
+        return from_real_numbers(gradients.sum(1), coefficients.dtype), from_real_numbers(costates, sources.dtype)
 
     def _series(self, coefficients: Tensor) -> Array:
         if self._is_rotation:
@@ -133,7 +117,7 @@ class LaneSolver(Solver):
         (_, _, columns, width), levels = states.shape, found.operators.shape[2]
         units = math.prod(self._checkpoints.shape[:2])
         run_together(
-            announced(_work),
+            _work,
             thread_count(units, 10.0 * units * steps * powers * columns * LANES * width**2),
             np.zeros(1, np.int64),
             (0,) * width,
@@ -141,7 +125,7 @@ class LaneSolver(Solver):
             found.operators,
             found.norms,
             self._table,
-            _real_numbers(coefficients),
+            real_numbers(coefficients),
             self.durations.numpy(),
             self._kept,
             initial,

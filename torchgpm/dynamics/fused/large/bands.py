@@ -1,4 +1,4 @@
-"""Sparse operators as short diagonal runs, which one vector instruction applies to eight rows at once.
+"""Sparse operators as short diagonal runs, each of which vector instructions apply to a block of rows at once.
 
 Operators on tensor products consist of a few diagonals, so their runs are nearly full and mostly alike.
 """
@@ -13,9 +13,9 @@ KET_LANES = 16
 
 
 class Bands(NamedTuple):
-    """A group is the real or the imaginary part of one operator, if that part is not zero. A block is eight rows.
+    """A group is the real or the imaginary part of one operator, if that part is not zero. A block is `lanes` rows.
 
-    A run adds values[place : place + 8] · x[column : column + 8] to its block.
+    A run adds values[place : place + lanes] · x[column : column + lanes] to its block.
     """
 
     operator_starts: Any  # each operator's first group

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchgpm.core.limits import check_memory
+from torchgpm.dynamics.fused.arrays import NO_GRADIENTS, Array, distinct_states, steps_before_states
 from torchgpm.dynamics.fused.large import sweeps
 from torchgpm.dynamics.fused.large.bands import KET_LANES, LANES, Bands, cut_into_runs, padded
 from torchgpm.dynamics.fused.large.series import CHEBYSHEV_REACH
@@ -18,13 +17,11 @@ from torchgpm.dynamics.fused.launch import announced, compiled, run_together, th
 from torchgpm.dynamics.solver import Solver
 from torchgpm.systems.sparse import Entries, SparseGenerator, SparseLindbladGenerator
 
-Array = NDArray[Any]
 Sparse = SparseGenerator | SparseLindbladGenerator
 
-_work = compiled(sweeps.work, error_model="numpy")
-_bound_spectra = compiled(sweeps.bound_spectra)
+_work = announced(compiled(sweeps.work, error_model="numpy"))
+_bound_spectra = announced(compiled(sweeps.bound_spectra))
 
-_NO_GRADIENTS = np.empty((0, 0, 0, 0, 0))
 _KEPT_BYTES = 2**26  # up to here every step's state is kept, and beyond it the square root of their number
 _CHUNK_FLOPS = 6e4  # a smaller part of a product is not worth handing to another core
 _MOST_CHUNKS = 16
@@ -76,23 +73,17 @@ class Prepared:
 
 
 def prepared(generator: Sparse) -> Prepared:
-    if "large" not in generator.prepared:
-        generator.prepared["large"] = _prepare(generator)
-    found: Prepared = generator.prepared["large"]
-    return found
+    return generator.derived(_prepare)
 
 
 def _prepare(generator: Sparse) -> Prepared:
     entries = generator.entries.with_values(generator.entries.values.detach().to(torch.complex128))
     members, terms = generator.norms.shape
-    is_open = isinstance(generator, SparseLindbladGenerator)
-    if isinstance(generator, SparseLindbladGenerator):
-        rates, radii = generator.rates.detach().double().numpy(), generator.norms_without_energies()
-    else:
-        rates, radii = np.zeros((1, terms, 0)), entries.without_energies().norm_bounds()
+    is_open = generator.spectrum.is_open
+    rates = generator.tensors[1].detach().double().numpy() if is_open else np.zeros((1, terms, 0))
     lanes = LANES if is_open else KET_LANES
     operators, adjoints = (_bands(each, lanes) for each in (entries, entries.adjoint))
-    energies = entries.diagonals().imag[:, :terms].numpy().reshape(members * terms, -1)
+    energies = generator.spectrum.diagonals.double().numpy().reshape(members * terms, -1)
     diagonals = np.unique(energies, axis=1).reshape(members, terms, -1)
     size = padded(entries.size, lanes)
     return Prepared(
@@ -100,11 +91,11 @@ def _prepare(generator: Sparse) -> Prepared:
         adjoints,
         np.ascontiguousarray(rates),
         np.ascontiguousarray(diagonals),
-        np.ascontiguousarray(radii.double().numpy()),
+        np.ascontiguousarray(generator.spectrum.radii.double().numpy()),
         entries.size,
         size,
         is_open,
-        not is_open and _are_opposite(operators, adjoints),
+        generator.is_unitary,
         _flops(operators, rates, size, is_open),
     )
 
@@ -112,16 +103,6 @@ def _prepare(generator: Sparse) -> Prepared:
 def _bands(entries: Entries, lanes: int) -> Bands:
     owners, rows, columns = (index.numpy() for index in (entries.owners, entries.rows, entries.columns))
     return cut_into_runs(entries.size, lanes, entries.count, owners, rows, columns, entries.values.numpy(force=True))
-
-
-def _are_opposite(first: Bands, second: Bands) -> bool:
-    """Whether A† = −A for every term."""
-    if not (
-        np.array_equal(first.run_starts, second.run_starts) and np.array_equal(first.runs[:, 0], second.runs[:, 0])
-    ):
-        return False
-    places = np.unique(np.stack([first.runs[:, 1], second.runs[:, 1]]), axis=1)[..., None] + np.arange(KET_LANES)
-    return np.array_equal(first.values[:, places[0]], -second.values[:, places[1]])
 
 
 def _flops(bands: Bands, rates: Array, size: int, is_open: bool) -> float:
@@ -158,22 +139,23 @@ class LargeSolver(Solver):
 
     def forward(self, coefficients: Tensor, initial: Tensor) -> Tensor:
         found, (members, _, steps, powers), columns = prepared(self.generator), coefficients.shape, initial.shape[1]
+        state_bytes = 8 * members * columns * found.numbers
+        self._segment = 1 if steps * state_bytes <= _KEPT_BYTES else math.isqrt(steps - 1) + 1
+        self._kept = steps_before_states(self, steps)
+        segments = -(-steps // self._segment)
+        scratch = 8 * found.numbers * (self._segment + 64)
+        check_memory(state_bytes * (segments + 3 * len(self._kept)) + scratch, f"solving for {members:,} members")
+
         durations = self.durations.numpy()
         self._weights = np.zeros((members, steps, powers, coefficients.shape[1] + 1))
         self._weights[:, :, 0, 0] = durations
         self._weights[..., 1:] = coefficients.numpy().transpose(0, 2, 3, 1) * durations[:, None, None]
         self._spectra = np.empty((members, steps, 2, powers))
-        announced(_bound_spectra)(self._weights, found.diagonals, found.radii, found.is_open, self._spectra)
+        _bound_spectra(self._weights, found.diagonals, found.radii, found.is_open, self._spectra)
 
-        state_bytes = 8 * members * columns * found.numbers
-        self._segment = 1 if steps * state_bytes <= _KEPT_BYTES else math.isqrt(steps - 1) + 1
-        self._kept = self.nodes.numpy() if self.path else np.array([steps])
-        segments = -(-steps // self._segment)
-        scratch = 8 * found.numbers * (self._segment + 64)
-        check_memory(state_bytes * (segments + 3 * len(self._kept)) + scratch, f"solving for {members:,} members")
         self._checkpoints = np.empty((members, columns, segments, found.numbers))
         states = np.empty((members, len(self._kept), columns, found.numbers))
-        self._sweep(found.planes(initial[:1] if initial.stride(0) == 0 else initial), states, _NO_GRADIENTS)
+        self._sweep(found.planes(distinct_states(initial)), states, NO_GRADIENTS)
         return found.rows(states if self.path else states[:, 0], initial.dtype)
 
     def backward(self, coefficients: Tensor, sources: Tensor, operators: bool) -> tuple[Tensor, ...]:
@@ -217,4 +199,4 @@ class LargeSolver(Solver):
             states=states,
             gradients=gradients,
         )
-        run_together(announced(_work), threads, job)
+        run_together(_work, threads, job)

@@ -10,7 +10,6 @@ from torchgpm.files.columns import Array, counts
 from torchgpm.files.headings import Heading, Part
 from torchgpm.files.labels import Label
 from torchgpm.files.reading import TURNS, Reading
-from torchgpm.files.units import split_unit
 
 Group = tuple[int, ...]  # one column, or the two that make up I and Q
 _AS_THEY_ARE = "head the columns u0, u1, … to take them as they are"
@@ -100,10 +99,10 @@ def _with_magnitudes(headings: Sequence[Heading], columns: list[int]) -> list[He
     phases, magnitudes = (sum(headings[c].names(part) for c in columns) for part in (Part.PHASE, Part.MAGNITUDE))
     if phases <= magnitudes:
         return list(headings)
-    others = {Heading.of(split_unit(heading.text)[0]).name for heading in headings if not heading.may_be_magnitude}
+    others = {heading.name_without_unit for heading in headings if not heading.may_be_magnitude}
 
     def has_successor(heading: Heading) -> bool:
-        return tuple("2" if word == "1" else word for word in Heading.of(split_unit(heading.text)[0]).name) in others
+        return tuple("2" if word == "1" else word for word in heading.name_without_unit) in others
 
     return [h.as_magnitude() if h.may_be_magnitude and not has_successor(h) else h for h in headings]
 

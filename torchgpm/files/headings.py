@@ -132,9 +132,13 @@ class Heading:
         return len(words) == 1 and words[0] in _DOUBTFUL_MARKERS
 
     @property
+    def name_without_unit(self) -> tuple[str, ...]:
+        return Heading.of(split_unit(self.text)[0]).name
+
+    @property
     def may_be_magnitude(self) -> bool:
         """Whether it is the usual symbol for one, should there be a phase."""
-        words = [word for word in Heading.of(split_unit(self.text)[0]).name if word not in _QUALIFIERS]
+        words = [word for word in self.name_without_unit if word not in _QUALIFIERS]
         numbers_last = sorted(words, key=str.isdigit)
         return _MAGNITUDE_SYMBOLS.fullmatch("".join(numbers_last)) is not None
 

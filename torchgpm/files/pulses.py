@@ -214,10 +214,10 @@ def _read_archive(file: IO[bytes], reading: Reading) -> _Contents:
 
 
 def _read_text(text: str, reading: Reading) -> _Contents:
-    for kind, mark in _WRITTEN_ONLY.items():
-        if mark.search(text, endpos=1000) and not _STAMP.search(text):
-            raise ValueError(f"{kind} {_EXPORT_AS_CSV}")
     stamp = _STAMP.search(text)
+    for kind, mark in _WRITTEN_ONLY.items():
+        if stamp is None and mark.search(text, endpos=1000):
+            raise ValueError(f"{kind} {_EXPORT_AS_CSV}")
     if stamp is None and bruker.is_shape(text):
         reading.allow_only("peak")
         reading = bruker.with_settings(text, reading)

@@ -20,7 +20,7 @@ def largest_bound(constraint: ConvexSet | None, like: Tensor, grid: Grid) -> flo
     return max((side.abs().nan_to_num(0, 0).max().item() for side in sides), default=0.0)
 
 
-def _peak(controls: Tensor, rows: Sequence[int]) -> float:
+def peak_magnitude(controls: Tensor, rows: Sequence[int]) -> float:
     return float(controls[0, list(rows)].norm(dim=0).max())
 
 
@@ -32,7 +32,7 @@ def check_full_scale(given: float, peak: float) -> None:
 def full_scale_of(
     controls: Tensor, constraint: ConvexSet | None, grid: Grid, pairs: Pairs, given: float | None
 ) -> float:
-    peak = max([controls.abs().max().item(), *(_peak(controls, pair) for pair in pairs)])
+    peak = max([controls.abs().max().item(), *(peak_magnitude(controls, pair) for pair in pairs)])
     if given is not None:
         check_full_scale(given, peak)
         return given
@@ -76,7 +76,7 @@ def quantize(
     sets = _with_pins_on_levels(constraint, controls, grid, level) if constraint else []
     sets.append(Box(-highest * level, highest * level))
     rounded = _round_within(sets, controls, grid, level)
-    if rounded is not None and any(_peak(rounded, pair) > highest * level for pair in pairs):
+    if rounded is not None and any(peak_magnitude(rounded, pair) > highest * level for pair in pairs):
         discs = [Disc(highest * level, rows=pair) for pair in pairs]
         rounded = _round_within([*sets, *discs], controls, grid, level)
     if rounded is None:

@@ -17,7 +17,7 @@ from torchgpm.grid import Grid
 from torchgpm.output import qasm
 from torchgpm.output.arguments import pulse_of
 from torchgpm.output.blocks import Blocks, pad, padded, ready_for_zeros
-from torchgpm.output.dac import check_full_scale, full_scale_of, pinned_notice, quantize
+from torchgpm.output.dac import check_full_scale, full_scale_of, peak_magnitude, pinned_notice, quantize
 from torchgpm.output.digits import write_within_limits
 from torchgpm.output.formats import INSTRUMENTS, format_of, refuse_idle_options
 from torchgpm.output.instrument import Instrument, Request, seconds_in
@@ -174,7 +174,7 @@ def export(
     notice, instructions, peak_hz = "", "", None
     if instrument:
         if full_scale is not None:
-            check_full_scale(full_scale, controls[0, list(instrument.pair)].norm(dim=0).max().item())
+            check_full_scale(full_scale, peak_magnitude(controls, instrument.pair))
         content, controls, level = write_within_limits(instrument, controls, constraint, grid, filled)
         played, scale = RoundedProblem(played, level), instrument.full_scale(controls)
         stages[_DIGITS] = played, controls
